@@ -1,0 +1,5 @@
+"""The one error that bad input raises."""
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the fix, and is fit to show without a traceback."""
