@@ -1,0 +1,18 @@
+"""Users' files as NumPy arrays. A file that cannot be read for certain raises `InputError`."""
+
+from dopd_torch.readers.ids import find_id
+from dopd_torch.readers.links import LinkTable, read_links
+from dopd_torch.readers.matpower import PowerCase, read_case
+from dopd_torch.readers.vehicles import SLOT_HOURS, SLOTS, Fleet, read_vehicles
+
+__all__ = [
+    "SLOTS",
+    "SLOT_HOURS",
+    "Fleet",
+    "LinkTable",
+    "PowerCase",
+    "find_id",
+    "read_case",
+    "read_links",
+    "read_vehicles",
+]

@@ -1,0 +1,153 @@
+"""Measured wireless links, from a K7 trace or a table of src, dst and pdr."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dopd_torch.readers.header import Field
+from dopd_torch.readers.ids import identity, natural_order
+from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
+from dopd_torch.readers.quantities import is_missing, read_quantities
+from dopd_torch.readers.table import Column, read_table
+from dopd_torch.readers.times import SECONDS_PER_UNIT, read_times
+
+# Packets that arrive twice push a measured ratio a little over 1.
+MAX_CLIPPED_PDR = 1.1
+
+_PERCENT = dict.fromkeys(["percent", "pct", "percentage"], 0.01)
+
+
+def _node_field(name: str, synonyms: str) -> Field:
+    endings = ["", "id", "node", "nodeid", "mac", "addr", "address"]
+    names = [word + ending for ending in endings for word in [name, *synonyms.split()]]
+    return Field(name, " ".join(names[1:]))
+
+
+_FIELDS = [
+    _node_field("src", "source from sender transmitter tx"),
+    _node_field("dst", "target to destination dest receiver rx"),
+    Field(
+        "pdr",
+        "prr packetdeliveryratio packetdeliveryrate packetreceptionratio packetreceptionrate "
+        "deliveryratio deliveryrate successrate reliability",
+        _PERCENT,
+    ),
+    Field("datetime", "timestamp time ts t", SECONDS_PER_UNIT, required=False),
+    Field("date", required=False),
+]
+
+
+@dataclass(frozen=True)
+class LinkTable:
+    """One entry for each measurement; a link that was measured often has many."""
+
+    ids: list[str]
+    src: NDArray[np.int64]  # index into ids
+    dst: NDArray[np.int64]
+    pdr: NDArray[np.float64]  # in [0, 1]
+    time: NDArray[np.float64] | None  # seconds since the earliest row
+    notes: list[str]
+
+
+def read_links(path: FilePath) -> LinkTable:
+    """Reads a K7 trace or a link table. K7's line of JSON is passed over like any title."""
+    columns, notes = read_table(path, _FIELDS)
+    columns = _measured_links(columns, notes)
+    ids, src, dst = _index_nodes(columns["src"], columns["dst"], notes)
+    pdr = _delivery_ratios(columns["pdr"], notes)
+    return LinkTable(ids, src, dst, pdr, _times(columns, notes), notes)
+
+
+def _measured_links(columns: dict[str, Column], notes: list[str]) -> dict[str, Column]:
+    src, dst, pdr = columns["src"], columns["dst"], columns["pdr"]
+    _, sender, receiver = _index_nodes(src, dst, notes=[])
+    reasons = {
+        "a blank src or dst": src.where(_is_no_node) | dst.where(_is_no_node),
+        "the same src and dst": sender == receiver,
+        "no pdr": pdr.where(is_missing),
+    }
+    keep = np.ones(len(sender), dtype=bool)
+    for reason, rows in reasons.items():
+        if len(lines := src.lines[rows & keep]):
+            notes.append(
+                f"Skipped {counted(len(lines), 'row')} with {reason} (first: line {lines[0]})."
+            )
+        keep &= ~rows
+    if not keep.any():
+        cause = "no row is a measured link"
+        raise refusal(src.path, int(src.lines[0]), cause, "give each two different nodes and a pdr")
+    return (
+        columns if keep.all() else {name: column.select(keep) for name, column in columns.items()}
+    )
+
+
+def _is_no_node(text: str) -> bool:
+    # "Na" and "Nan" can be names, so only the exact spellings of programs count.
+    return text in {"", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null", "None"}
+
+
+def _index_nodes(
+    src: Column, dst: Column, notes: list[str]
+) -> tuple[list[str], NDArray[np.int64], NDArray[np.int64]]:
+    identities = {text: identity(text) for text in src.texts + dst.texts}
+    spellings: dict[str, str] = {}
+    for text in sorted(identities, key=len):
+        spellings.setdefault(identities[text], text)
+    ids = sorted(spellings.values(), key=natural_order)
+    if merged := [text for text, node in identities.items() if spellings[node] != text]:
+        example = f"{quoted(merged[0])} as {quoted(spellings[identities[merged[0]]])}"
+        notes.append(f"Merged {counted(len(merged), 'other spelling')} of ids, such as {example}.")
+    if alike := len(ids) - len({text.casefold().lstrip("0") for text in ids}):
+        notes.append(f"Kept apart {counted(alike, 'id')} that only case or leading zeros set off.")
+    index = {identities[text]: position for position, text in enumerate(ids)}
+    sender, receiver = (
+        np.array([index[identities[text]] for text in column.texts], dtype=np.int64)[column.codes]
+        for column in (src, dst)
+    )
+    return ids, sender, receiver
+
+
+def _delivery_ratios(column: Column, notes: list[str]) -> NDArray[np.float64]:
+    pdr = read_quantities(column, below_thousand=True)
+    bare = column.where(lambda text: not (text[-1].isalpha() or text[-1] in "%\uff05"))
+    in_percent = ~bare
+    positive = bare & (pdr > 0)
+    if column.unit:
+        in_percent |= bare
+        if not (pdr > MAX_CLIPPED_PDR / 100).any():
+            fix = "write percentages, or take the unit out of the header"
+            column.refuse_any(positive, "looks like a fraction, under a header in percent", fix)
+    elif (pdr[positive] > MAX_CLIPPED_PDR).sum() > positive.sum() / 2:
+        in_percent |= bare
+        if small := (pdr[positive] <= 1).sum():
+            notes.append(f"Took {counted(small, 'pdr value')} of 1 or less for percent as well.")
+        pdr[bare] /= 100
+    fix = "write all values from 0 to 1, or all in percent under the heading 'pdr (%)'"
+    column.refuse_any((pdr < 0) | (pdr > MAX_CLIPPED_PDR), "is out of range", fix)
+    if in_percent.any():
+        notes.append(f"Rescaled {counted(in_percent.sum(), 'pdr value')} from percent.")
+    if clipped := (pdr > 1).sum():
+        notes.append(f"Clipped {counted(clipped, 'pdr value')} to 1 (largest: {pdr.max():g}).")
+    return pdr.clip(0, 1)
+
+
+def _times(columns: dict[str, Column], notes: list[str]) -> NDArray[np.float64] | None:
+    clock, date = columns.get("datetime"), columns.get("date")
+    candidates = [column for column in (clock, date) if column]
+    if clock and date:
+        pairs, codes = np.unique(date.codes * len(clock.texts) + clock.codes, return_inverse=True)
+        days, times = np.divmod(pairs, len(clock.texts))
+        texts = [f"{date.texts[d]} {clock.texts[t]}" for d, t in zip(days, times, strict=True)]
+        candidates = [replace(clock, texts=texts, codes=codes)]
+        if not any(":" in text[:3] for text in clock.texts):  # not a mere time of day
+            candidates.append(clock)
+    for column in candidates:
+        if (seconds := read_times(column)) is not None:
+            return seconds
+    if candidates:
+        notes.append(
+            "Ignored the time column, which has blank, unreadable or ambiguous times; "
+            "write them like 2018-03-30T16:16:32."
+        )
+    return None

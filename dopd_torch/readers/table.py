@@ -1,0 +1,146 @@
+"""Reads the wanted columns of a delimited table, as text."""
+
+import csv
+from array import array
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dopd_torch.errors import InputError
+from dopd_torch.readers.header import (
+    HEADER_SEARCH_LINES,
+    Field,
+    Header,
+    find_header,
+    simplified,
+    split_rows,
+)
+from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
+from dopd_torch.readers.text import iterate_lines, read_text
+
+MAX_CELL_LENGTH = 256
+
+
+@dataclass(frozen=True)
+class Column:
+    """Row r holds `texts[codes[r]]`. Traces repeat their values, so each is parsed only once."""
+
+    path: FilePath
+    field: Field
+    unit: str
+    texts: list[str]
+    codes: NDArray[np.int64]
+    lines: NDArray[np.int64]
+
+    def where(self, test: Callable[[str], bool]) -> NDArray[np.bool_]:
+        return np.array([test(text) for text in self.texts], dtype=bool)[self.codes]
+
+    def select(self, rows: NDArray[np.bool_]) -> "Column":
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        texts = [self.texts[code] for code in used]
+        return replace(self, texts=texts, codes=codes, lines=self.lines[rows])
+
+    def refusal(self, rows: NDArray[np.bool_], cause: str, fix: str) -> InputError:
+        """Names the first of `rows` and its cell."""
+        row = rows.argmax()
+        cell = quoted(self.texts[self.codes[row]])
+        return refusal(self.path, int(self.lines[row]), f"{self.field.name} {cell} {cause}", fix)
+
+    def refuse_any(self, rows: NDArray[np.bool_], cause: str, fix: str) -> None:
+        if rows.any():
+            raise self.refusal(rows, cause, fix)
+
+
+def read_table(path: FilePath, fields: Sequence[Field]) -> tuple[dict[str, Column], list[str]]:
+    """The columns that the file has, by field name, and notes on what was skipped."""
+    text, notes = read_text(path)
+    lines = iterate_lines(path, text)
+    top = list(islice(lines, HEADER_SEARCH_LINES))
+    header = find_header(path, top, fields)
+    body = chain(top[header.line - 1 :], lines)
+
+    present = [field for field in fields if field.name in header.positions]
+    stores: list[tuple[int, dict[str, int], array[int]]] = [
+        (header.positions[field.name], {}, array("q")) for field in present
+    ]
+    line_numbers = array("q")
+    for line, cells in _data_rows(path, body, header, notes):
+        line_numbers.append(line)
+        for position, seen, codes in stores:
+            codes.append(seen.setdefault(cells[position], len(seen)))
+    if not line_numbers:
+        raise refusal(path, header.line, "the header has no rows under it", "add the data")
+
+    columns = {}
+    for field, (position, seen, codes) in zip(present, stores, strict=True):
+        _, unit = field.headings[simplified(header.cells[position])]
+        texts = [text.strip() for text in seen]
+        column = Column(path, field, unit, texts, np.asarray(codes), np.asarray(line_numbers))
+        too_long = column.where(lambda text: len(text) > MAX_CELL_LENGTH)
+        column.refuse_any(too_long, f"is over {MAX_CELL_LENGTH} characters long", "shorten it")
+        columns[field.name] = column
+    return columns, notes
+
+
+def _data_rows(
+    path: FilePath, lines: Iterator[str], header: Header, notes: list[str]
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row below the header, as wide as the header, with the line that it starts on."""
+    width = max(position for position, cell in enumerate(header.cells) if cell) + 1
+    # A comment is blanked before it is split, since it may hold stray quotes.
+    uncommented = ("\n" if line.startswith(("# ", "#\n")) else line for line in lines)
+    rows = split_rows(chain(islice(lines, 1), uncommented), header.delimiter)
+    first_heading = header.cells[0]
+    skipped: list[int] = []
+    line = header.line
+    try:
+        next(rows)
+        line = header.line + rows.line_num
+        for cells in rows:
+            start, line = line, header.line + rows.line_num
+            content = "".join(cells).strip()
+            if not content:
+                continue
+            first = cells[0].strip()
+            is_remark = content == first and (len(cells) == 1 or first.startswith("#"))
+            is_header = first == first_heading and [cell.strip() for cell in cells] == header.cells
+            if is_header or (is_remark and _holds_no_row(first)):
+                skipped.append(start)
+            else:
+                yield (
+                    start,
+                    cells if len(cells) == width else _fit(path, start, cells, header, width),
+                )
+    except csv.Error:
+        cause = "a quote is misplaced or never closed, or a cell is far too long"
+        raise refusal(
+            path, line, cause, 'close the quote, and write "" for one in a cell'
+        ) from None
+    if skipped:
+        notes.append(
+            f"Skipped {counted(len(skipped), 'line')} with a remark or a repeated header "
+            f"(first: line {skipped[0]})."
+        )
+
+
+def _holds_no_row(text: str) -> bool:
+    """Tells a remark from a row that was typed with another delimiter."""
+    words = text.replace(",", " ").replace(";", " ").split()
+    return text.startswith("#") or not (words and words[-1].replace(".", "").isdigit())
+
+
+def _fit(path: FilePath, line: int, cells: list[str], header: Header, width: int) -> list[str]:
+    """Accepts a row of another width only where its cells cannot have shifted."""
+    if len(cells) > width:
+        extra = "".join(cells[width:]).strip()
+        if not extra or (len(cells) == len(header.cells) and not extra.isdigit()):
+            return cells
+        fix = "quote cells that hold the delimiter, such as decimal commas"
+    else:
+        if header.delimiter != " " and len(cells) > header.last_required:
+            return cells + [""] * (width - len(cells))
+        fix = "complete the row or remove it"
+    raise refusal(path, line, f"{counted(len(cells), 'cell')} under a header of {width}", fix)

@@ -1,0 +1,111 @@
+"""From a path to text: gzip, size limits, encodings and line ends, for every reader."""
+
+import codecs
+import gzip
+import os
+import re
+import zlib
+from collections.abc import Iterator
+
+from dopd_torch.readers.messages import FilePath, refusal
+
+MAX_BYTES = 256 * 2**20
+MAX_LINES = 6_000_000
+MAX_LINE_LENGTH = 4_000_000
+
+_GZIP_SIGNATURE = b"\x1f\x8b"
+_OTHER_FORMATS = {
+    b"PK\x03\x04": ("a workbook or zip archive", "save the sheet as CSV, or unpack the archive"),
+    b"\xd0\xcf\x11\xe0": ("an Excel workbook", "save the sheet as CSV"),
+    b"MATLAB 5.0 MAT": ("a MAT-file", "write it as a .m file with MATPOWER's savecase"),
+    b"MATLAB 7.3 MAT": ("a MAT-file", "write it as a .m file with MATPOWER's savecase"),
+    b"\xfd7zXZ": ("an xz archive", "unpack it first"),
+    b"BZh9": ("a bzip2 archive", "unpack it first"),
+    b"version https://git-lfs": ("a Git LFS pointer", "fetch the data with git lfs pull"),
+}
+# The mark of UTF-32-LE starts with that of UTF-16-LE, so it comes first.
+_MARKED_ENCODINGS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def read_text(path: FilePath) -> tuple[str, list[str]]:
+    """The file's text with "\\n" line ends, and a note if its encoding was a guess."""
+    text, notes = _decode(path, _read_bytes(path))
+    if "\0" in text:
+        raise refusal(path, None, "this is not a text file", "save it as UTF-8 text")
+    # Joined files have byte-order marks in the middle, and DOS tools end a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+    # Python's csv module writes "\r\r\n" on Windows unless told otherwise.
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if not text or text.isspace():
+        raise refusal(path, None, "the file is empty", "check that it was saved in full")
+    if text.count("\n") > MAX_LINES:
+        raise refusal(path, None, f"over the limit of {MAX_LINES:,} lines", "use a part of it")
+    return text, notes
+
+
+def iterate_lines(path: FilePath, text: str) -> Iterator[str]:
+    """Lines with their ends, one at a time: a list of them is several times the text's size."""
+    for number, match in enumerate(re.finditer(r".+\n?|\n", text), start=1):
+        line = match.group()
+        if len(line) > MAX_LINE_LENGTH:
+            cause = f"the line is over the limit of {MAX_LINE_LENGTH:,} characters"
+            raise refusal(path, number, cause, "put each row on its own line")
+        yield line
+
+
+def _read_bytes(path: FilePath) -> bytes:
+    location = os.path.expanduser(path)
+    if os.path.isdir(location):
+        raise refusal(path, None, "this is a folder", "name a file in it")
+    try:
+        with open(location, "rb") as file:
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP_SIGNATURE else file
+            content = stream.read(MAX_BYTES + 1)
+    except FileNotFoundError:
+        fix = "check the path" if os.path.isabs(location) else f"paths start from {os.getcwd()}"
+        raise refusal(path, None, "no such file", fix) from None
+    except PermissionError:
+        raise refusal(path, None, "permission denied", "make the file readable") from None
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise refusal(path, None, "the gzip data is damaged or cut off", "copy it again") from None
+    except (OSError, ValueError) as error:
+        raise refusal(path, None, f"cannot be read ({error})", "check the path") from None
+    if len(content) > MAX_BYTES:
+        cause = f"over the limit of {MAX_BYTES // 2**20} MiB, unpacked"
+        raise refusal(path, None, cause, "use a part of it")
+    for signature, (kind, fix) in _OTHER_FORMATS.items():
+        if content.startswith(signature):
+            raise refusal(path, None, f"this is {kind}, not text", fix)
+    return content
+
+
+def _decode(path: FilePath, content: bytes) -> tuple[str, list[str]]:
+    encoding = _evident_encoding(content)
+    try:
+        return content.decode(encoding or "utf-8"), []
+    except UnicodeDecodeError as error:
+        if encoding:
+            line = content[: error.start].decode(encoding, "replace").count("\n") + 1
+            cause = f"the text is not valid {encoding.upper()}"
+            raise refusal(path, line, cause, "save the file again as UTF-8") from None
+    # A wrong code page changes how names look, but no number. Escapes keep names distinct.
+    note = "Read as Windows-1252, since the file is not UTF-8; if names look wrong, save as UTF-8."
+    return content.decode("cp1252", "backslashreplace"), [note]
+
+
+def _evident_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKED_ENCODINGS.items():
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero half of each ASCII character.
+    start = content[:4096]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None

@@ -1,0 +1,109 @@
+"""A list of electric vehicles to charge."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dopd_torch.readers.header import Field
+from dopd_torch.readers.messages import FilePath, counted, refusal
+from dopd_torch.readers.quantities import is_missing, read_quantities
+from dopd_torch.readers.table import Column, read_table
+
+SLOTS = 24
+SLOT_HOURS = 1 / 3
+
+# Far above any vehicle, and low enough that sums over a fleet stay finite.
+_MAX_AMOUNT = 1e6
+_SLOT_UNIT = {"slot": 1.0}
+_FIELDS = [
+    Field(
+        "energy",
+        "energyneeded energyrequired energyrequested energydemand requiredenergy "
+        "requestedenergy demand need kwh",
+        {"kwh": 1.0, "wh": 1e-3, "mwh": 1e3},
+    ),
+    Field(
+        "power",
+        "maxpower powermax pmax chargerpower chargingpower chargepower maxchargingpower "
+        "powerlimit charger maxrate rate kw",
+        {"kw": 1.0, "w": 1e-3, "mw": 1e3},
+    ),
+    Field("first", "arrival arrive arrives start begin from plugin", _SLOT_UNIT),
+    Field("last", "departure depart departs end stop to until deadline", _SLOT_UNIT),
+    Field("id", "vehicleid evid carid name vehiclename vehicle ev car plate", required=False),
+]
+
+
+@dataclass(frozen=True)
+class Fleet:
+    ids: list[str]
+    energy: NDArray[np.float64]  # kWh to draw from the grid
+    power: NDArray[np.float64]  # kW at most
+    first: NDArray[np.int64]
+    last: NDArray[np.int64]  # inclusive
+    notes: list[str]
+
+
+def read_vehicles(path: FilePath) -> Fleet:
+    """Reads a table of energy, power, first and last slot, with a row for each vehicle."""
+    columns, notes = read_table(path, _FIELDS)
+    columns = _without_totals(columns, notes)
+    energy, power = _amounts(columns["energy"], notes), _amounts(columns["power"], notes)
+    first, last = _slots(columns["first"]), _slots(columns["last"])
+    fix = "number the slots from the start of the charging period"
+    columns["last"].refuse_any(last < first, "comes before the first slot", fix)
+
+    reachable = power * (last - first + 1) * SLOT_HOURS
+    # The margin lets through a full window's energy that was rounded up, such as 3.6667.
+    if (short := energy > reachable * (1 + 1e-4)).any():
+        row = short.argmax()
+        cause = (
+            f"the vehicle needs {energy[row]:g} kWh, but {power[row]:g} kW in slots {first[row]} "
+            f"to {last[row]} gives {reachable[row]:g} kWh"
+        )
+        fix = "lower its energy, or raise its power or widen its window"
+        raise refusal(path, int(columns["energy"].lines[row]), cause, fix)
+    if rounded := (energy > reachable * (1 + 1e-12)).sum():
+        notes.append(
+            f"Rounded the energy of {counted(rounded, 'vehicle')} down to a full window's."
+        )
+    ids = _ids(columns.get("id"), len(energy), notes)
+    return Fleet(ids, np.minimum(energy, reachable), power, first, last, notes)
+
+
+def _without_totals(columns: dict[str, Column], notes: list[str]) -> dict[str, Column]:
+    labelled = [
+        column.where(lambda text: text.casefold().rstrip(":") in {"total", "totals", "sum"})
+        for column in columns.values()
+    ]
+    totals = np.logical_or.reduce(labelled) & columns["last"].where(is_missing)
+    if totals.all() or not totals.any():
+        return columns
+    notes.append(f"Skipped {counted(totals.sum(), 'row')} of totals.")
+    return {name: column.select(~totals) for name, column in columns.items()}
+
+
+def _amounts(column: Column, notes: list[str]) -> NDArray[np.float64]:
+    amounts = read_quantities(column)
+    fix = "write energy in kWh and power in kW, from 0 to a million"
+    column.refuse_any((amounts < 0) | (amounts > _MAX_AMOUNT), "is out of range", fix)
+    if (factor := column.field.units.get(column.unit, 1.0)) != 1:
+        notes.append(f"Multiplied {column.field.name} by {factor:g}, for the unit in its heading.")
+    return amounts
+
+
+def _slots(column: Column) -> NDArray[np.int64]:
+    fix = f"write a whole slot number from 0 to {SLOTS - 1} (a slot is 20 minutes)"
+    column.refuse_any(column.where(lambda text: ":" in text), "is a time, not a slot", fix)
+    slots = read_quantities(column, below_thousand=True)
+    column.refuse_any(~np.isin(slots, np.arange(SLOTS)), "is not a slot", fix)
+    return slots.astype(np.int64)
+
+
+def _ids(column: Column | None, count: int, notes: list[str]) -> list[str]:
+    names = [column.texts[code] for code in column.codes] if column else [""] * count
+    ids = [name or str(row) for row, name in enumerate(names, start=1)]
+    if repeats := count - len(set(ids)):
+        notes.append(f"Took {counted(repeats, 'row')} with a repeated id for further vehicles.")
+    return ids
