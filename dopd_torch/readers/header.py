@@ -11,6 +11,7 @@ from typing import Any
 from dopd_torch.readers.messages import FilePath, quoted, refusal
 
 HEADER_SEARCH_LINES = 200
+_MAX_HEADER_LENGTH = 20_000
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ def find_header(path: FilePath, lines: list[str], fields: Sequence[Field]) -> He
 
 def _row_at(lines: list[str], index: int, delimiter: str) -> list[str]:
     # A heading that was wrapped in its cell runs over several lines.
-    window = lines[index : index + 10]
+    window = [line[:_MAX_HEADER_LENGTH] for line in lines[index : index + 10]]
     if delimiter == " ":
         window[0] = window[0].lstrip("#%")
     try:

@@ -53,7 +53,7 @@ def read_matrices(path: FilePath, names: Collection[str]) -> dict[str, Matrix]:
         if statement == "return" or (function and matrices):
             break
         if function:
-            struct = function[1] or struct
+            struct = function[1] or ""  # version 1 returns several variables and no struct
         elif assignment := _ASSIGNMENT.fullmatch(statement):
             target, value = assignment[1].strip(), assignment[2]
             name = _field_set(target, struct, names)
@@ -70,11 +70,12 @@ def read_matrices(path: FilePath, names: Collection[str]) -> dict[str, Matrix]:
 
 
 def _field_set(target: str, struct: str, names: Collection[str]) -> str | None:
-    """Which of `names` an assignment changes: `struct` for any of them, None for none."""
+    """Which of `names` an assignment changes: `struct` for all of them, None for none."""
     for variable, field in _TARGET.findall(target)[: None if target.startswith("[") else 1]:
-        name = field or struct if variable == struct else variable
-        if name == struct or name in names:
-            return name
+        if variable == struct and (not field or field in names):
+            return field or struct
+        if not struct and variable in names:
+            return variable
     return None
 
 
@@ -88,7 +89,7 @@ def _without_comments(path: FilePath, text: str) -> str:
     def replacement(match: re.Match[str]) -> str:
         return {".": _CONTINUED, "'": "''", '"': "''"}.get(match[0][0], "")
 
-    lines = []
+    lines: list[str] = []
     block_depth = 0
     for line in iterate_lines(path, text):
         marker = line.strip()

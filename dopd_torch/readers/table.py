@@ -1,6 +1,7 @@
 """Reads the wanted columns of a delimited table, as text."""
 
 import csv
+import re
 from array import array
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -23,6 +24,9 @@ from dopd_torch.readers.text import iterate_lines, read_text
 
 MAX_CELL_LENGTH = 256
 
+# Colour codes come with text that was copied from a terminal.
+_BLANKS = re.compile(r"(?:\x1b\[[0-9;]*m|[\s\x00-\x1f\x7f-\x9f])+")
+
 
 @dataclass(frozen=True)
 class Column:
@@ -30,6 +34,7 @@ class Column:
 
     path: FilePath
     field: Field
+    heading: str
     unit: str
     texts: list[str]
     codes: NDArray[np.int64]
@@ -75,14 +80,32 @@ def read_table(path: FilePath, fields: Sequence[Field]) -> tuple[dict[str, Colum
         raise refusal(path, header.line, "the header has no rows under it", "add the data")
 
     columns = {}
+    row_lines = np.asarray(line_numbers)
     for field, (position, seen, codes) in zip(present, stores, strict=True):
-        _, unit = field.headings[simplified(header.cells[position])]
-        texts = [text.strip() for text in seen]
-        column = Column(path, field, unit, texts, np.asarray(codes), np.asarray(line_numbers))
+        heading = simplified(header.cells[position])
+        _, unit = field.headings[heading]
+        texts = [_BLANKS.sub(" ", text).strip() for text in seen]
+        column = Column(path, field, heading, unit, texts, np.asarray(codes), row_lines)
         too_long = column.where(lambda text: len(text) > MAX_CELL_LENGTH)
         column.refuse_any(too_long, f"is over {MAX_CELL_LENGTH} characters long", "shorten it")
         columns[field.name] = column
-    return columns, notes
+    return _apply_units_row(columns), notes
+
+
+def _apply_units_row(columns: dict[str, Column]) -> dict[str, Column]:
+    """Data loggers put the units in a row of their own, under the header."""
+    below: dict[str, Column] = {}
+    first_cells = {name: simplified(column.texts[0]) for name, column in columns.items()}
+    if not any(first_cells[name] in column.field.units for name, column in columns.items()):
+        return columns
+    for name, column in columns.items():
+        unit = first_cells[name] if column.field.units else ""
+        known = [column.unit] if column.unit else column.field.units
+        if len(column.codes) == 1 or (unit and unit not in known):
+            return columns
+        rest = column.select(column.lines > column.lines[0])
+        below[name] = replace(rest, unit=unit or column.unit)
+    return below
 
 
 def _data_rows(
@@ -91,10 +114,11 @@ def _data_rows(
     """Each row below the header, as wide as the header, with the line that it starts on."""
     width = max(position for position, cell in enumerate(header.cells) if cell) + 1
     # A comment is blanked before it is split, since it may hold stray quotes.
-    uncommented = ("\n" if line.startswith(("# ", "#\n")) else line for line in lines)
+    uncommented = ("#\n" if line.startswith("# ") else line for line in lines)
     rows = split_rows(chain(islice(lines, 1), uncommented), header.delimiter)
     first_heading = header.cells[0]
     skipped: list[int] = []
+    marked = 0
     line = header.line
     try:
         next(rows)
@@ -110,6 +134,7 @@ def _data_rows(
             if is_header or (is_remark and _holds_no_row(first)):
                 skipped.append(start)
             else:
+                marked += first.startswith("#")
                 yield (
                     start,
                     cells if len(cells) == width else _fit(path, start, cells, header, width),
@@ -119,6 +144,8 @@ def _data_rows(
         raise refusal(
             path, line, cause, 'close the quote, and write "" for one in a cell'
         ) from None
+    if marked:
+        notes.append(f"Read {counted(marked, 'row')} with a leading # as data; a comment has '# '.")
     if skipped:
         notes.append(
             f"Skipped {counted(len(skipped), 'line')} with a remark or a repeated header "

@@ -31,13 +31,17 @@ _MARKED_ENCODINGS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)
+}
 
 
 def read_text(path: FilePath) -> tuple[str, list[str]]:
     """The file's text with "\\n" line ends, and a note if its encoding was a guess."""
     text, notes = _decode(path, _read_bytes(path))
-    if "\0" in text:
-        raise refusal(path, None, "this is not a text file", "save it as UTF-8 text")
+    if (zero := text.find("\0")) >= 0:
+        line = text.count("\n", 0, zero) + 1
+        raise refusal(path, line, "a zero byte, which no text has", "save the file as UTF-8 text")
     # Joined files have byte-order marks in the middle, and DOS tools end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
     # Python's csv module writes "\r\r\n" on Windows unless told otherwise.
@@ -94,8 +98,12 @@ def _decode(path: FilePath, content: bytes) -> tuple[str, list[str]]:
             line = content[: error.start].decode(encoding, "replace").count("\n") + 1
             cause = f"the text is not valid {encoding.upper()}"
             raise refusal(path, line, cause, "save the file again as UTF-8") from None
-    # A wrong code page changes how names look, but no number. Escapes keep names distinct.
-    note = "Read as Windows-1252, since the file is not UTF-8; if names look wrong, save as UTF-8."
+    # A wrong code page changes how names look, but no number.
+    note = "Read bytes that are not UTF-8 as Windows-1252; if names look wrong, save as UTF-8."
+    valid = content.decode("utf-8", "ignore")
+    stray_bytes = len(content) - len(valid.encode())
+    if len(valid) - len(valid.encode("ascii", "ignore")) >= stray_bytes:  # UTF-8 for the most part
+        return content.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES), [note]
     return content.decode("cp1252", "backslashreplace"), [note]
 
 

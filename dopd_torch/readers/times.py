@@ -18,6 +18,10 @@ SECONDS_PER_UNIT = {
 }
 
 _DATE = re.compile(r"(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})(?:[-_T, ]+(.+))?")
+_MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
+_NAMED_DATE = re.compile(
+    r"(?:[A-Z]+,? )?(?:(\d\d?)[- ])?([A-Z]{3})[A-Z]*\.?(?: (\d\d?))?,?[- ](\d{4}|\d\d)\b(.*)"
+)
 _CLOCK = re.compile(r"(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?\s*([AP]M)?\s*(Z|UTC|[+-].+)?")
 
 
@@ -37,6 +41,9 @@ def _numbers(column: Column) -> NDArray[np.float64] | None:
         return None
     if np.abs(seconds).max() > 1e20:
         return None
+    spreadsheet_days = ((seconds > 30_000) & (seconds < 70_000)).all()  # 1982 to 2091
+    if spreadsheet_days and column.heading in ("date", "datetime"):
+        return np.round(seconds * 86_400, 3)
     # As seconds these would be past the year 5000: Unix time in ms, us or ns.
     while not column.unit and seconds.min() > 1e11:
         seconds /= 1000
@@ -72,7 +79,7 @@ def _parse_all(column: Column, parse: Callable[[str], datetime]) -> NDArray[np.f
 
 
 def _date(text: str, day_first: bool) -> datetime:
-    date = _DATE.fullmatch(text)
+    date = _DATE.fullmatch(_with_numeric_month(text))
     clock = date and _CLOCK.fullmatch(date[5] or "0:00")
     if not date or not clock:
         return datetime.fromisoformat(text)
@@ -86,3 +93,13 @@ def _date(text: str, day_first: bool) -> datetime:
         hour = str(int(hour) % 12 + 12 * (half == "PM"))
     time = f"{hour:0>2}:{minute}:{second or '00'}{zone.replace('UTC', 'Z')}"
     return datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}T{time}")
+
+
+def _with_numeric_month(text: str) -> str:
+    """11-JAN-18 and JANUARY 11, 2018 give 2018-1-11. strptime's names depend on the locale."""
+    named = _NAMED_DATE.fullmatch(text)
+    if not named:
+        return text
+    day_before, month, day_after, year, clock = named.groups("")
+    year = f"20{year}" if len(year) == 2 else year
+    return f"{year}-{_MONTHS.split().index(month) + 1}-{day_before or day_after}{clock}"

@@ -77,7 +77,8 @@ def _without_totals(columns: dict[str, Column], notes: list[str]) -> dict[str, C
         column.where(lambda text: text.casefold().rstrip(":") in {"total", "totals", "sum"})
         for column in columns.values()
     ]
-    totals = np.logical_or.reduce(labelled) & columns["last"].where(is_missing)
+    totals = np.logical_or.reduce(labelled)
+    totals[:-1] &= columns["last"].where(is_missing)[:-1]  # above the end, it may be a name
     if totals.all() or not totals.any():
         return columns
     notes.append(f"Skipped {counted(totals.sum(), 'row')} of totals.")
