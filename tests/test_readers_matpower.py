@@ -108,6 +108,11 @@ def test_convexity_matters_only_within_the_limits(read):
     assert fixed.polynomial[0] == pytest.approx([4, 20, 0])
 
 
+def test_rounded_points_on_a_straight_line_are_convex(read):
+    case = read(CASE.replace("40 400 80 1200", "26.66666 266.66667 80 800"))
+    assert case.slopes[1] == pytest.approx([10, 10], rel=1e-5)
+
+
 def test_short_costs_are_padded_with_their_own_piece(read):
     case = read(CASE.replace("2 0 0 " + QUADRATIC, "1 0 0 2 0 -50 10 -40"))
     assert (case.slopes[0].tolist(), case.intercepts[0].tolist()) == ([1, 1], [-50, -50])

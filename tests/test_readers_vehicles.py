@@ -32,8 +32,8 @@ def test_every_spelling_gives_the_clean_fleet(path, content):
 
 
 def test_names_stay_text(path):
-    path.write_text(f"Name,{HEADER}007,1,3,0,5\nTotal,1,3,0,5\n,1,3,0,5\n")
-    assert read_vehicles(path).ids == ["007", "Total", "3"]
+    path.write_text(f"Name,{HEADER}007,1,3,0,5\nvan 2,1,3,0,5\n,1,3,0,5\n")
+    assert read_vehicles(path).ids == ["007", "van 2", "3"]
 
 
 def test_a_full_window_that_was_rounded_up_stays_feasible(path):

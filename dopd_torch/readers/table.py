@@ -131,7 +131,8 @@ def _data_rows(
             first = cells[0].strip()
             is_remark = content == first and (len(cells) == 1 or first.startswith("#"))
             is_header = first == first_heading and [cell.strip() for cell in cells] == header.cells
-            if is_header or (is_remark and _holds_no_row(first)):
+            is_total = first.casefold() in ("total", "total:", "totals")
+            if is_header or is_total or (is_remark and _holds_no_row(first)):
                 skipped.append(start)
             else:
                 marked += first.startswith("#")
@@ -148,7 +149,7 @@ def _data_rows(
         notes.append(f"Read {counted(marked, 'row')} with a leading # as data; a comment has '# '.")
     if skipped:
         notes.append(
-            f"Skipped {counted(len(skipped), 'line')} with a remark or a repeated header "
+            f"Skipped {counted(len(skipped), 'line')} with a remark, a total or the header again "
             f"(first: line {skipped[0]})."
         )
 

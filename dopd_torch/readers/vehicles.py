@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dopd_torch.readers.header import Field
 from dopd_torch.readers.messages import FilePath, counted, refusal
-from dopd_torch.readers.quantities import is_missing, read_quantities
+from dopd_torch.readers.quantities import read_quantities
 from dopd_torch.readers.table import Column, read_table
 
 SLOTS = 24
@@ -48,7 +48,6 @@ class Fleet:
 def read_vehicles(path: FilePath) -> Fleet:
     """Reads a table of energy, power, first and last slot, with a row for each vehicle."""
     columns, notes = read_table(path, _FIELDS)
-    columns = _without_totals(columns, notes)
     energy, power = _amounts(columns["energy"], notes), _amounts(columns["power"], notes)
     first, last = _slots(columns["first"]), _slots(columns["last"])
     fix = "number the slots from the start of the charging period"
@@ -70,19 +69,6 @@ def read_vehicles(path: FilePath) -> Fleet:
         )
     ids = _ids(columns.get("id"), len(energy), notes)
     return Fleet(ids, np.minimum(energy, reachable), power, first, last, notes)
-
-
-def _without_totals(columns: dict[str, Column], notes: list[str]) -> dict[str, Column]:
-    labelled = [
-        column.where(lambda text: text.casefold().rstrip(":") in {"total", "totals", "sum"})
-        for column in columns.values()
-    ]
-    totals = np.logical_or.reduce(labelled)
-    totals[:-1] &= columns["last"].where(is_missing)[:-1]  # above the end, it may be a name
-    if totals.all() or not totals.any():
-        return columns
-    notes.append(f"Skipped {counted(totals.sum(), 'row')} of totals.")
-    return {name: column.select(~totals) for name, column in columns.items()}
 
 
 def _amounts(column: Column, notes: list[str]) -> NDArray[np.float64]:
