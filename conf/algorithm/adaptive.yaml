@@ -1,0 +1,3 @@
+_target_: dopd_torch.AdaptiveDOPD
+name: adaptive
+weights: metropolis

@@ -1,0 +1,3 @@
+_target_: dopd_torch.DOPP
+name: dopp
+weights: push_sum

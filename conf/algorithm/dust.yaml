@@ -1,0 +1,3 @@
+_target_: dopd_torch.DUST
+name: dust
+weights: push_sum

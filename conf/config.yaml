@@ -1,0 +1,68 @@
+defaults:
+  - algorithm: adaptive
+  - problem: routing
+  - _self_
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+N: null
+T: 10000
+Q: 1
+seed: 0
+runs: 1
+compile: false
+hindsight: true
+resume: null
+checkpoint_seconds: 60
+peer_timeout: 60
+
+hydra:
+  output_subdir: null
+  job:
+    chdir: false
+  run:
+    dir: runs/${now:%Y-%m-%d_%H-%M-%S}_${run_name:${hydra.overrides.task}}
+  sweep:
+    dir: runs/${now:%Y-%m-%d_%H-%M-%S}
+    subdir: ${run_name:${hydra.overrides.task}}
+  help:
+    app_name: dopd
+    template: |
+      Run distributed online primal-dual optimisation, and log its regret for TensorBoard.
+
+      Examples
+        dopd +N=20                                    the paper's routing experiment
+        dopd algorithm=adaptive problem.links=trace.k7.gz 'problem.sinks=[0]'
+        dopd problem=dispatch problem.case=case118.m
+        dopd problem=charging N=1000 T=2000 runs=8
+        dopd -m +N=10,15,20 Q=1,5                     a sweep, one run for each combination
+        dopd resume=runs/FOLDER T=20000
+
+      Options
+        N=20                  agents, where the problem is generated
+        T=10000               rounds
+        Q=1                   the network is connected over any Q rounds
+        seed=0                seed of the layout and of all draws
+        runs=1                seeds to run as one batch, from `seed` up
+        algorithm=NAME        dopd (default for routing), adaptive (for the others), dopp, dust
+        problem=NAME          routing (default), dispatch, charging
+        compile=false         use torch.compile; pays off in long runs
+        hindsight=true        false skips the solves that regret needs
+        resume=FOLDER         go on from a run folder's checkpoint
+        checkpoint_seconds=60 time between checkpoints
+        peer_timeout=60       under torchrun, seconds to wait for a silent rank
+        hydra.run.dir=FOLDER  the run folder; by default a new one under runs/
+
+      Options of the problems
+        problem.links=FILE    routing: a K7 trace, or a table of src,dst,pdr
+        problem.sinks=[0]     routing: the access points' ids in that file
+        problem.r_min=0.001   routing: the rate that each source needs
+        problem.replay=false  routing: play the file's rows in time order
+        problem.form=NAME     routing: paper, or direct (default for algorithm=adaptive)
+        problem.case=FILE     dispatch: a MATPOWER case
+        problem.vehicles=FILE charging: a table of energy,power,first,last
+        problem.feeder_kw=0.8 charging: the feeder's limit for each vehicle
+        problem.directed=false  links work one way; needs algorithm=dopp or dust
+
+      Add --cfg job to any command to print its whole config without running it.

@@ -1,0 +1,54 @@
+"""Algorithm 1 of Lee and Zavlanos."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from dopd_torch.algorithms.base import Algorithm
+from dopd_torch.algorithms.round import Round, RowFunction
+from dopd_torch.penalties import Identity
+from dopd_torch.rows import Rows
+from dopd_torch.sets import Projection
+from dopd_torch.step_sizes import PowerStep
+
+
+class DOPD(Algorithm):
+    """The distributed online primal-dual method. With N = 1 it is the centralised one.
+
+    In round t, with step size a and penalty F, agent i computes
+
+        lam~_i = sum_j W_ij lam_j
+        y~_i   = sum_j W_ij y_j
+        x_i   <- P_i[x_i - a (grad f_it(x_i) + grad g_i(x_i)' grad F(N y~_i) lam~_i / N)]
+        lam_i <- [lam~_i + a F(N y~_i) / N]_+
+        y_i   <- y~_i + g_i(new x_i) - g_i(old x_i)
+
+    Args:
+        penalty: F; `Identity()` by default.
+        step_size: a function of t, 1 / sqrt(t) by default; or a constant, such as an `nn.Parameter`.
+
+    The other arguments are those of `Algorithm`.
+    """
+
+    def __init__(
+        self,
+        constraint: RowFunction,
+        feasible_set: Projection,
+        penalty: RowFunction | None = None,
+        step_size: Callable[[Any], Any] | float | Tensor | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(constraint, feasible_set, **options)
+        self.penalty = Identity() if penalty is None else penalty
+        if step_size is None:
+            step_size = PowerStep()
+        self.step_size = step_size if callable(step_size) else PowerStep(step_size, power=0)
+
+    def update(self, state: Rows, now: Round) -> Rows:
+        alpha, N = self.step_size(now.t), now.N
+        lam, y = now.mix(state["lam"], state["y"])
+        penalty, price = now.pull_back(self.penalty, N * y, lam / N)
+        x = self.feasible_set(state["x"] - alpha * now.gradient(state["x"], price))
+        lam = (lam + alpha / N * penalty).relu()
+        return {"lam": lam, **now.track(y, state["g"], x)}

@@ -1,0 +1,74 @@
+"""Dual subgradient tracking, by Wang, Zhu, Sou and Lu."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dopd_torch.algorithms.push_sum import PushSumAlgorithm
+from dopd_torch.algorithms.round import Round, RowFunction
+from dopd_torch.network.edges import can_inspect
+from dopd_torch.rows import Rows
+from dopd_torch.sets import Projection
+
+_MOST_INNER_STEPS = 200
+
+
+class DUST(PushSumAlgorithm):
+    """Dual subgradient tracking, for unbalanced directed graphs.
+
+    With a tilde for a value after mixing:
+
+        lam_i = mu~_i / w~_i
+        x_i  <- argmin over X_i of sqrt(t) grad f_it(x_i)'(x - x_i) + lam_i' g_i(x) + t |x - x_i|^2
+        y_i  <- y~_i + g_i(new x_i) - g_i(old x_i)
+        mu_i <- [mu~_i + new y_i]_+
+
+    Args:
+        affine: promise that g is affine. One projected step then solves the argmin, and the
+            search for a better point, which a compiled run cannot make, is skipped.
+
+    The other arguments are those of `Algorithm`.
+    """
+
+    def __init__(
+        self,
+        constraint: RowFunction,
+        feasible_set: Projection,
+        affine: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(constraint, feasible_set, **options)
+        self.affine = affine
+
+    def update(self, state: Rows, now: Round) -> Rows:
+        mu, y, w = now.mix(state["mu"], state["y"], state["w"])
+        lam, root = mu / w, now.t**0.5
+        target = state["x"] - now.gradient(state["x"], lam / root) / (2 * root)
+        x = self.feasible_set(target)
+        if not self.affine and not x.is_meta:
+            x = self._minimise(now, state["x"], x, target, lam / (2 * now.t))
+        moved = now.track(y, state["g"], x)
+        return {"lam": lam, "mu": (mu + moved["y"]).relu(), "w": w, **moved}
+
+    def _minimise(
+        self, now: Round, old: Tensor, x: Tensor, target: Tensor, price: Tensor
+    ) -> Tensor:
+        """Projected gradient steps on |x - center|^2 / 2 + price' g(x), the argmin over 2t."""
+        slope = now.pull_back(now.constraint, old, price)[1]
+        center = target + slope
+        curvature = x.new_zeros(len(x), 1)
+        for _ in range(_MOST_INNER_STEPS):
+            # Each agent stops by itself, so that its result does not depend on the others.
+            distance = (x - old).detach().norm(dim=1, keepdim=True)
+            moving = distance > 100 * torch.finfo(x.dtype).eps * x.detach().norm(
+                dim=1, keepdim=True
+            )
+            if can_inspect(x) and not moving.any():
+                break
+            last, slope = slope, now.pull_back(now.constraint, x, price)[1]
+            bend = (slope - last).detach().norm(dim=1, keepdim=True) / distance
+            curvature = curvature.maximum(bend.where(moving, 0))
+            step = (x - center + slope) / (1 + curvature)
+            old, x = x, self.feasible_set(x - step).where(moving, x)
+        return x

@@ -1,0 +1,123 @@
+"""The best fixed decision in hindsight."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dopd_torch.algorithms.round import values_and_gradient
+from dopd_torch.sets import Projection, diameter
+
+# x -> (the mean cost of a round, a scalar; the mean of sum_i g_i, [m])
+Averages = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+class NoOptimum(Exception):
+    """The hindsight problem was not solved, for the reason given."""
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The least total cost over the horizon."""
+
+    cost: float
+    kind: str = "exact"  # Or "lower bound", or "estimate".
+    error: float | None = None  # For an estimate, how far off it may be.
+
+
+def solve_model(cost: Any, constraints: list[Any]) -> float:
+    """Minimise a CVXPY expression with Clarabel."""
+    import cvxpy as cp
+
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # The status, read below, says the same.
+            problem.solve(solver=cp.CLARABEL)
+    except (cp.SolverError, cp.DCPError) as error:
+        raise NoOptimum(f"CVXPY says: {str(error).splitlines()[0]}") from error
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        raise NoOptimum(f"the hindsight problem is {problem.status}")
+    return float(problem.value)
+
+
+def solve_general(averages: Averages, project: Projection, x: Tensor, rounds: int) -> Optimum:
+    """The method of multipliers on torch functions, for a set known only by its projection.
+
+    The error is a duality gap, so it is a guarantee where cost and constraint are convex.
+    """
+    width = diameter(project, x)[:, None]
+    size = float(width.norm()) if width.isfinite().all() else max(1.0, float(x.norm()))
+
+    def lagrangian(x: Tensor, price: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        (cost, usage), slope = values_and_gradient(averages, x, (x.new_ones(()), price))
+        return cost, usage, slope
+
+    price = torch.zeros_like(averages(x)[1].detach())
+    _, usage, slope = lagrangian(x, price)
+    cost_range = float(slope.norm()) * size or 1.0
+    # Rows are weighed by their own sizes, so that units do not slow the solver down.
+    pulls = torch.stack(
+        [(lagrangian(x, row)[2] - slope).norm() for row in torch.eye(len(price)).to(x)]
+    )
+    ranges = usage.abs().maximum(pulls * size)
+    stiffness = 30 * cost_range / ranges.where(ranges > 0, 1) ** 2
+
+    def augmented(x: Tensor) -> tuple[Tensor]:
+        cost, usage = averages(x)
+        return (cost + ((price + stiffness * usage).relu() ** 2 / (2 * stiffness)).sum(),)
+
+    lower, excess = -math.inf, math.inf
+    for _ in range(30):
+        x = _descend(augmented, project, x, size)
+        price = (price + stiffness * averages(x)[1].detach()).relu()
+        cost, usage, slope = lagrangian(x, price)
+        lower = max(lower, float(cost + price @ usage - _room(project, x, slope, width)))
+        error = max(abs(float(cost) - lower), float(price @ usage.relu()))
+        excess, last_excess = float((usage / ranges.where(ranges > 0, 1)).max()), excess
+        if error <= 1e-7 * cost_range and excess <= 1e-7:
+            break
+        if excess > max(1e-7, last_excess / 4):
+            stiffness = stiffness * 3
+    if not excess <= 1e-4:
+        raise NoOptimum("no fixed decision was found that meets the constraints")
+    return Optimum(rounds * float(cost), "estimate", rounds * error if error < math.inf else None)
+
+
+def _descend(
+    function: Callable[[Tensor], tuple[Tensor]], project: Projection, x: Tensor, size: float
+) -> Tensor:
+    """Accelerated projected gradient descent, with backtracking and restarts."""
+
+    def gradient(x: Tensor) -> Tensor:
+        return values_and_gradient(function, x, (x.new_ones(()),))[1]
+
+    ahead, streak, slope = x, 0, gradient(x)
+    step = size / (float(slope.norm()) or 1.0)
+    for _ in range(200):
+        for _ in range(60):
+            new = project(ahead - step * slope)
+            move = new - ahead
+            # Judged by slopes, since near the optimum values differ by less than their rounding.
+            if step * ((gradient(new) - slope) * move).sum() <= move.square().sum():
+                break
+            step /= 2
+        if move.norm() <= 1e-10 * size:
+            return new
+        streak = 0 if (move * (new - x)).sum() < 0 else streak + 1
+        x, ahead = new, project(new + streak / (streak + 3) * (new - x))
+        slope, step = gradient(ahead), step * 1.1
+    return x
+
+
+def _room(project: Projection, x: Tensor, slope: Tensor, width: Tensor) -> Tensor:
+    """A bound on how far a linear function with this slope can fall from x, within the set."""
+    if not width.isfinite().all():
+        return x.new_tensor(math.inf)
+    length = slope.norm(dim=1, keepdim=True)
+    far = 1e7  # Projecting from this many diameters away finds the lowest point to 1 part in `far`.
+    move = project(x - far * width * slope / length.where(length > 0, 1)) - x
+    return (length * move.norm(dim=1, keepdim=True)).sum() / far - (slope * move).sum()

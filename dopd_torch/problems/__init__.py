@@ -1,0 +1,1 @@
+"""Applications: costs, constraint, set, graphs and hindsight model, one to a module."""

@@ -1,0 +1,178 @@
+"""What the harness needs from a problem."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import psutil
+import torch
+from torch import Tensor
+
+from dopd_torch.errors import InputError
+from dopd_torch.evaluation.hindsight import NoOptimum, Optimum, solve_general, solve_model
+from dopd_torch.network.sequences import GraphSequence
+from dopd_torch.randomness import make_keys, uniform
+from dopd_torch.rows import Rows
+from dopd_torch.sets import Projection
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DEFAULT_AGENTS = 20
+_REPLAY_LIMIT = 10_000_000  # Numbers that the general hindsight solver may go over in one pass.
+
+
+class Problem(ABC):
+    """A subclass writes `feasible_set`, `start`, `draw`, `cost` and `constraint`.
+
+    Hand every tensor that has a row for each agent to this constructor, and read it back from
+    `self.agents`. The harness stacks those rows to run seeds as a batch, and splits them over
+    processes, so those five methods must work on any selection of rows.
+    """
+
+    affine: ClassVar[bool] = False  # Whether the constraint is affine in x; DUST is faster if so.
+
+    def __init__(self, graph: GraphSequence, seed: int = 0, **agents: Tensor) -> None:
+        self.graph, self.N = graph, graph.num_agents
+        for name, values in agents.items():
+            if not isinstance(values, Tensor) or values.shape[:1] != (self.N,):
+                raise InputError(f"{name} must be a tensor with {self.N} rows, one for each agent")
+        self.agents: Rows = {
+            k: v.double() if v.is_floating_point() else v for k, v in agents.items()
+        }
+        self.agents["_key"] = make_keys(seed, "agents", torch.arange(self.N))
+        self.totals: Rows = {}  # Sums over the rounds so far, a row for each agent.
+        self.notes: list[str] = []  # Shown before the first round.
+
+    @abstractmethod
+    def feasible_set(self) -> Projection: ...
+
+    @abstractmethod
+    def start(self) -> Tensor:
+        """The decisions of round 1, [N, n], before projection."""
+
+    @abstractmethod
+    def draw(self, rounds: Tensor) -> Rows:
+        """What changes from round to round, as tensors of shape [len(rounds), N, ...]."""
+
+    @abstractmethod
+    def cost(self, x: Tensor, draw: Rows) -> Tensor:
+        """[N], for one round of `draw`."""
+
+    @abstractmethod
+    def constraint(self, x: Tensor, draw: Rows) -> Tensor:
+        """[N, m], for one round of `draw`. The rows must sum to 0 or less."""
+
+    def uniform(
+        self, name: str, rounds: Tensor, low: float = 0, high: float = 1, width: int | None = None
+    ) -> Tensor:
+        """Draws of shape [len(rounds), N] or [len(rounds), N, width]. Each name has its own."""
+        keys = self.agents["_key"]
+        columns = make_keys(0, name, torch.arange(width or 1)).to(keys.device)
+        return uniform(
+            keys ^ columns if width is None else keys[:, None] ^ columns, rounds, low, high
+        )
+
+    def cvxpy_model(self, x: Any, mean: dict[str, Any]) -> tuple[Any, list[Any]] | None:
+        """The cost and all constraints, the set's too, for a CVXPY variable x of shape [N, n].
+
+        `mean` holds the mean of each draw so far, as NumPy arrays. The cost need only have the
+        right minimiser: its value is taken from `cost`.
+        """
+        return None
+
+    def metrics(self, x: Tensor) -> dict[str, float]:
+        """Further curves to log, from the decisions of all agents."""
+        return {}
+
+    def decisions(self, x: Tensor) -> tuple[Sequence[str], Iterable[Sequence[Any]]]:
+        """The header and the rows of `decisions.csv`."""
+        header = ["agent", *(f"x{k}" for k in range(x.size(1)))]
+        return header, ([agent, *row] for agent, row in enumerate(x.tolist()))
+
+    def figures(self, x: Tensor) -> dict[str, "Figure"]:
+        """Matplotlib figures of the final decisions, by name."""
+        return {}
+
+    # The hooks below serve the built-in problems, and are not part of the public interface.
+
+    def round_metrics(self, usage: Tensor) -> Rows:
+        """Figures to average over the rounds, each [B], from sum_i g_i in B rounds."""
+        return {}
+
+    def facts(self) -> dict[str, Any]:
+        """Constants to put in `summary.json`."""
+        return {}
+
+    def remarks(self, summary: dict[str, Any]) -> list[str]:
+        """Sentences for the closing summary."""
+        return []
+
+    def limit_links(self, live: Tensor, edges: Rows, rounds: Tensor) -> Tensor:
+        """Turn off, in `live` ([B, E]), the edges that this problem's own draws take down."""
+        return live
+
+    def memory_needed(self) -> float:
+        """Roughly how many bytes a run takes beside the problem itself."""
+        return 8.0 * 30 * self.start().numel() + 100 * self.graph.edge_index.size(1)
+
+    def tally(self, draws: Rows) -> None:
+        """Add a block of draws to the `totals` that `hindsight` needs."""
+        for name, values in draws.items():
+            self.add_total(name, values.sum(0))
+
+    def add_total(self, name: str, values: Tensor) -> None:
+        self.totals[name] = self.totals[name] + values if name in self.totals else values
+
+    def hindsight(self, t: int) -> Optimum:
+        """The best fixed decision's cost over rounds 1 to t, under the mean of their constraints."""
+        x = self.feasible_set()(self.start().double())
+        per_round = max(x.numel(), sum(values.numel() for values in self.totals.values()))
+        if t * per_round > _REPLAY_LIMIT:
+            raise NoOptimum("the run is too large to replay for the hindsight solver")
+        draws = self.fresh().draw(torch.arange(1, t + 1))
+
+        def sums(x: Tensor, draw: Rows) -> tuple[Tensor, Tensor]:
+            return self.cost(x, draw).sum(), self.constraint(x, draw).sum(0)
+
+        def averages(x: Tensor) -> tuple[Tensor, Tensor]:
+            if not draws:
+                return sums(x, {})
+            try:
+                cost, usage = torch.func.vmap(sums, in_dims=(None, 0))(x, draws)
+            except RuntimeError as error:
+                raise NoOptimum(f"torch.vmap cannot batch the rounds: {error}"[:200]) from error
+            return cost.mean(), usage.mean(0)
+
+        import cvxpy as cp
+
+        variable = cp.Variable(tuple(x.shape))
+        model = self.cvxpy_model(variable, {k: (v / t).numpy() for k, v in self.totals.items()})
+        if model is None:
+            return solve_general(averages, self.feasible_set(), x, t)
+        solve_model(*model)
+        return Optimum(t * float(averages(torch.tensor(variable.value))[0]))
+
+    def fresh(self, agents: Rows | None = None) -> "Problem":
+        """A copy that has seen no rounds, with other rows of agents if given."""
+        other = copy.copy(self)
+        other.agents, other.totals = self.agents if agents is None else agents, {}
+        return other
+
+    def first_draw(self) -> Rows:
+        return {name: values[0] for name, values in self.fresh().draw(torch.tensor([1])).items()}
+
+
+def require_memory(needed: float, work: str, advice: str) -> None:
+    free = psutil.virtual_memory().available
+    if needed > free:
+        raise InputError(
+            f"{work} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free; "
+            f"{advice}"
+        )
+
+
+def gossip_graph(N: int, seed: int, directed: bool) -> GraphSequence:
+    """A connected random graph of mean degree 6, each link up 70% of the time."""
+    return GraphSequence.random(N, 6, seed).with_failures(0.7, seed, directed)

@@ -1,0 +1,5 @@
+"""Wireless routing, the paper's application."""
+
+from dopd_torch.problems.routing.problem import Routing
+
+__all__ = ["Routing"]

@@ -1,0 +1,83 @@
+"""How the rate of each link varies from round to round."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dopd_torch.randomness import make_keys, uniform
+from dopd_torch.rows import Rows
+
+NEAR, FAR = 0.5, 0.8
+NOISE = 0.1
+
+
+class Channel(NamedTuple):
+    """`rates(links, rounds)` is [len(rounds), ...], for `links` indexed or padded in any way."""
+
+    rates: Callable[[Rows, Tensor], Tensor]
+    links: Rows
+    true_rate: np.ndarray  # What the running mean tends to.
+    fragile: np.ndarray  # Whether the rate is 0 in some rounds.
+
+
+def rate_at(distance: np.ndarray) -> np.ndarray:
+    """The paper's cubic, in factored form: 1 up to `NEAR`, and 0 from `FAR` on."""
+    closeness = np.clip((FAR - distance) / (FAR - NEAR), 0, 1)
+    return closeness**2 * (3 - 2 * closeness)
+
+
+def _keys(count: int, seed: int) -> Tensor:
+    return make_keys(seed, "rates", torch.arange(count))
+
+
+def noisy(rate: np.ndarray, seed: int) -> Channel:
+    """Each rate plus uniform noise, truncated to [0, 1]."""
+
+    def rates(links: Rows, rounds: Tensor) -> Tensor:
+        return uniform(links["key"], rounds, -NOISE, NOISE).add_(links["rate"]).clamp_(0, 1)
+
+    def mean_cut_off(margin: np.ndarray) -> np.ndarray:
+        return np.maximum(NOISE - margin, 0) ** 2 / (4 * NOISE)
+
+    links = {"key": _keys(len(rate), seed), "rate": torch.from_numpy(rate)}
+    return Channel(rates, links, rate + mean_cut_off(rate) - mean_cut_off(1 - rate), rate <= NOISE)
+
+
+def resampled(link: np.ndarray, pdr: np.ndarray, seed: int) -> Channel:
+    """Each round, each link draws one of its own rows. Row k belongs to `link[k]`."""
+    table = torch.from_numpy(pdr[np.argsort(link, kind="stable")])
+    count = np.bincount(link)
+
+    def rates(links: Rows, rounds: Tensor) -> Tensor:
+        return table.to(rounds.device)[
+            uniform(links["key"], rounds).mul_(links["count"]).long() + links["first"]
+        ]
+
+    links = {"first": torch.from_numpy(count.cumsum() - count), "count": torch.from_numpy(count)}
+    links["key"] = _keys(len(count), seed)
+    return Channel(rates, links, np.bincount(link, pdr) / count, np.bincount(link, pdr == 0) > 0)
+
+
+def replayed(link: np.ndarray, pdr: np.ndarray, step: np.ndarray) -> Channel:
+    """Row k takes effect in round `step[k]` + 1 and holds until the link's next; then it repeats.
+
+    Rows of one link and step are averaged. Before its first row, a link has that row's value.
+    """
+    length = int(step.max()) + 1
+    changes, row = np.unique(link * length + step, return_inverse=True)
+    values = np.bincount(row, pdr) / np.bincount(row)
+    owner = changes // length
+    first = np.diff(owner, prepend=-1) > 0
+    changes[first] = owner[first] * length
+    held = np.diff(changes, append=(owner[-1] + 1) * length)
+    starts, table = torch.from_numpy(changes), torch.from_numpy(values)
+
+    def rates(links: Rows, rounds: Tensor) -> Tensor:
+        now = ((rounds - 1) % length).view(-1, *[1] * links["origin"].dim()) + links["origin"]
+        return table.to(now.device)[torch.searchsorted(starts.to(now.device), now, right=True) - 1]
+
+    true_rate = np.bincount(owner, values * held) / length
+    return Channel(rates, {"origin": starts[first]}, true_rate, np.bincount(owner, values == 0) > 0)

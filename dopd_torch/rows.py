@@ -1,0 +1,30 @@
+"""Named tensors with a row for each agent or edge, which can be split and stacked together."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+Rows = dict[str, Tensor]
+
+
+def select_rows(rows: Rows, index: Tensor) -> Rows:
+    return {name: values[index] for name, values in rows.items()}
+
+
+def resize(values: Tensor, shape: Sequence[int]) -> Tensor:
+    """Pad with zeros, or crop, every dimension but the first to that of `shape`."""
+    changes = [wanted - have for wanted, have in zip(shape[1:], values.shape[1:], strict=True)]
+    if not any(changes):
+        return values
+    return pad(values, [amount for change in reversed(changes) for amount in (0, change)])
+
+
+def stack_rows(parts: Sequence[Rows]) -> Rows:
+    """Put the parts one below another, padding narrower tensors with zeros."""
+    stacked = {}
+    for name in parts[0]:
+        shape = [max(sizes) for sizes in zip(*(part[name].shape for part in parts), strict=True)]
+        stacked[name] = torch.cat([resize(part[name], shape) for part in parts])
+    return stacked

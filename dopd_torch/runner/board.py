@@ -1,0 +1,82 @@
+"""TensorBoard events."""
+
+import io
+import os
+import textwrap
+import time
+from pathlib import Path
+from typing import Any
+
+import yaml
+from PIL import Image
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard import summary
+
+from dopd_torch.runner.config import Config
+from dopd_torch.runner.folder import writing
+
+# Every run lists the same ones, since TensorBoard takes its table's columns from a single run.
+_TABLE_METRICS = (
+    "regret/average",
+    "violation/average",
+    "min_rate",
+    "mean_unserved",
+    "mean_overload",
+)
+
+
+class Board:
+    """One event file, which replaces any that the folder has: a resumed run writes all anew.
+
+    It writes at once, not from a thread as `SummaryWriter` does, so that a full disk is noticed.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / f"events.out.tfevents.{time.time_ns()}.{os.getpid()}"
+        with writing(self.path):
+            folder.mkdir(exist_ok=True)
+            for stale in folder.glob("events.out.tfevents.*"):
+                stale.unlink()
+        self._write(Event(wall_time=time.time(), file_version="brain.Event:2"))
+
+    def scalars(self, values: dict[str, float], step: int, when: float) -> None:
+        entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
+        self._write(Event(wall_time=when, step=step, summary=Summary(value=entries)))
+
+    def image(self, tag: str, png: bytes, step: int) -> None:
+        width, height = Image.open(io.BytesIO(png)).size
+        image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
+        self._add(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
+
+    def describe(self, config: Config, N: int) -> None:
+        """The config under Text, and this run's row under HParams."""
+        options = config.stored()
+        # An indented block is shown as it is, whatever Markdown or HTML an id may hold.
+        text = textwrap.indent(yaml.safe_dump(options, sort_keys=False, allow_unicode=True), "    ")
+        self._add(summary.text("config", text))
+        row = {group: config.name(group) for group in ("problem", "algorithm")}
+        row |= {key: options[key] for key in ("T", "Q", "seed", "runs")} | {"N": N}
+        row |= {f"{group}_options": _listed(options[group]) for group in ("problem", "algorithm")}
+        experiment, start, self._end = summary.hparams(row, dict.fromkeys(_TABLE_METRICS, 0))
+        self._add(experiment)
+        self._add(start)
+
+    def finish(self) -> None:
+        self._add(self._end)
+
+    def _add(self, content: Summary, step: int = 0) -> None:
+        self._write(Event(wall_time=time.time(), step=step, summary=content))
+
+    def _write(self, event: Event) -> None:
+        with writing(self.path), self.path.open("ab") as file:
+            RecordWriter(file).write(event.SerializeToString())
+
+
+def _listed(section: dict[str, Any], prefix: str = "") -> str:
+    return ", ".join(
+        _listed(value, f"{prefix}{key}.") if isinstance(value, dict) else f"{prefix}{key}={value}"
+        for key, value in section.items()
+        if key not in ("_target_", "name") and value is not None
+    )

@@ -1,0 +1,123 @@
+"""The options of a run, and the problem and algorithm that they name."""
+
+import inspect
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from dopd_torch.algorithms.base import Algorithm
+from dopd_torch.errors import InputError
+from dopd_torch.network.mixing import Mixing
+from dopd_torch.network.schedule import check_graph
+from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, require_memory
+from dopd_torch.runner.schema import checked_arguments, find_target, parameter_kinds
+
+_LEAST = {"N": 1, "T": 1, "Q": 1, "seed": 0, "runs": 1, "checkpoint_seconds": 0, "peer_timeout": 1}
+
+
+@dataclass(frozen=True)
+class Config:
+    """The schema of the top-level keys. `conf/config.yaml` explains them."""
+
+    problem: dict
+    algorithm: dict
+    N: int | None = None
+    T: int = 10_000
+    Q: int = 1
+    seed: int = 0
+    runs: int = 1
+    compile: bool = False
+    hindsight: bool = True
+    resume: Path | None = None
+    checkpoint_seconds: float = 60
+    peer_timeout: float = 60
+
+    @classmethod
+    def parse(cls, options: dict[str, Any], groups: bool = True) -> "Config":
+        config = cls(**checked_arguments(cls, options, ""))
+        for name, least in _LEAST.items():
+            value = getattr(config, name)
+            if value is not None and not least <= value < math.inf:
+                raise InputError(f"{name} must be {least} or more, not {value}")
+        if groups:
+            config._arguments("problem", Problem)
+            config._arguments("algorithm", Algorithm)
+        return config
+
+    @property
+    def seeds(self) -> range:
+        return range(self.seed, self.seed + self.runs)
+
+    def name(self, group: str) -> str:
+        section = getattr(self, group)
+        return str(section.get("name", section["_target_"].rpartition(".")[2]))
+
+    def input_files(self) -> dict[str, Path]:
+        """The problem's options that name files."""
+        arguments = self._arguments("problem", Problem)[1]
+        return {key: value for key, value in arguments.items() if isinstance(value, Path)}
+
+    def stored(self) -> dict[str, Any]:
+        """As plain data, with paths that hold from any working folder."""
+        options = asdict(self) | {"resume": None}
+        options["problem"] |= {key: str(path.resolve()) for key, path in self.input_files().items()}
+        return options
+
+    def weight_rule(self) -> str:
+        push_sum = self._arguments("algorithm", Algorithm)[0].push_sum
+        return str(self.algorithm.get("weights") or ("push_sum" if push_sum else "metropolis"))
+
+    def build_problems(self) -> list[Problem]:
+        """One checked problem for each seed."""
+        problems = [self._build_problem(self.seed)]
+        needed = problems[0].memory_needed() * self.runs
+        require_memory(needed, f"N={problems[0].N:,} with runs={self.runs}", "lower N or runs")
+        return problems + [self._build_problem(seed) for seed in self.seeds[1:]]
+
+    def build_algorithm(self, problem: Problem, mixing: Mixing) -> Algorithm:
+        target, arguments = self._arguments("algorithm", Algorithm)
+        if "affine" in parameter_kinds(target):
+            arguments.setdefault("affine", problem.affine)
+        first = problem.first_draw()
+        return target(
+            lambda x: problem.constraint(x, first),
+            problem.feasible_set(),
+            mixing=mixing,
+            **arguments,
+        )
+
+    def _build_problem(self, seed: int) -> Problem:
+        target, arguments = self._arguments("problem", Problem)
+        kinds = parameter_kinds(target)
+        if "seed" in kinds:
+            arguments["seed"] = seed
+        if "N" in kinds and self.N is not None:
+            arguments["N"] = self.N
+        elif "N" in kinds and _is_required(target, "N"):
+            arguments["N"] = DEFAULT_AGENTS
+        problem = target(**arguments)
+        if self.N not in (None, problem.N):
+            raise InputError(f"this problem has {problem.N} agents, but N={self.N}; leave N out")
+        problem.graph = problem.graph.periodic(self.Q, seed)
+        push_sum = self._arguments("algorithm", Algorithm)[0].push_sum
+        check_graph(problem.graph, self.weight_rule(), push_sum)
+        return problem
+
+    def _arguments(self, group: str, base: type) -> tuple[Any, dict[str, Any]]:
+        section = getattr(self, group)
+        target = find_target(section, group)
+        if not (isinstance(target, type) and issubclass(target, base)):
+            raise InputError(
+                f"{section['_target_']} must be a subclass of dopd_torch.{base.__name__}"
+            )
+        if missing := sorted(getattr(target, "__abstractmethods__", ())):
+            raise InputError(f"{section['_target_']} must define {', '.join(missing)}")
+        ours = {"_target_", "name", "weights"} if group == "algorithm" else {"_target_", "name"}
+        given = {key: value for key, value in section.items() if key not in ours}
+        supplied = ("N", "seed", "constraint", "feasible_set", "mixing", "differentiable")
+        return target, checked_arguments(target, given, f"{group}.", supplied)
+
+
+def _is_required(target: type, name: str) -> bool:
+    return inspect.signature(target).parameters[name].default is inspect.Parameter.empty

@@ -1,0 +1,40 @@
+"""Curves against the round number."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+_TITLES = {"regret/average": "R(t) / t", "violation/average": "R$^c$(t) / t"}
+
+
+def plot_band(
+    axes: Axes, rounds: Sequence[int], runs: np.ndarray, label: str | None = None
+) -> None:
+    """The median of `runs` ([seeds, rounds]), in a band from the least to the greatest."""
+    (line,) = axes.plot(rounds, np.median(runs, 0), marker=".", label=label)
+    if len(runs) > 1:
+        axes.fill_between(
+            rounds, runs.min(0), runs.max(0), color=line.get_color(), alpha=0.18, lw=0
+        )
+    axes.set(xscale="log", xlabel="round t")
+    axes.grid(alpha=0.3)
+
+
+def draw_curves(rounds: Sequence[int], curves: dict[str, np.ndarray]) -> Figure:
+    columns = min(3, len(curves))
+    rows = -(-len(curves) // columns)
+    figure = Figure(figsize=(4 * columns, 3 * rows), layout="constrained")
+    for place, (tag, runs) in enumerate(curves.items(), 1):
+        axes = figure.add_subplot(rows, columns, place)
+        plot_band(axes, rounds, runs)
+        axes.set_title(_TITLES.get(tag, tag))
+        known = runs[np.isfinite(runs)]
+        if (
+            len(known)
+            and known.min() >= 0
+            and known.max() > 10 * known[known > 0].min(initial=np.inf)
+        ):
+            axes.set_yscale("log", nonpositive="mask")
+    return figure

@@ -1,0 +1,153 @@
+"""The run folder: who may write to it, what it was started with, and how files are replaced."""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from dopd_torch.errors import InputError
+from dopd_torch.runner.config import Config
+
+FORMAT_VERSION = 1  # Of run.yaml, checkpoint.pt and summary.json.
+MANIFEST = "run.yaml"
+_MAY_CHANGE = ("T", "compile", "checkpoint_seconds", "peer_timeout", "resume")
+_RESULTS = (
+    MANIFEST,
+    "summary.json",
+    "metrics.csv",
+    "decisions.csv",
+    "checkpoint*.pt",
+    "events.out.*",
+)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Explain a failure to write, such as a full disk."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        cause = error.__context__ if isinstance(error.__context__, OSError) else error
+        raise InputError(
+            f"cannot write {path}: {getattr(cause, 'strerror', None) or cause}; any earlier "
+            "checkpoint is intact, so free some space or mend the permissions, then resume"
+        ) from error
+
+
+@contextmanager
+def replacing(path: Path, binary: bool = False, keep_as: Path | None = None) -> Iterator[IO[Any]]:
+    """Write beside `path`, and take its place only when whole. The old file moves to `keep_as`."""
+    draft = path.with_name(f".{path.name}.part")
+    with writing(path):
+        try:
+            with (
+                open(draft, "wb")
+                if binary
+                else open(draft, "w", encoding="utf-8", newline="") as file
+            ):
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if keep_as is not None and path.exists():
+                path.replace(keep_as)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def refuse_used(folder: Path) -> None:
+    for pattern in _RESULTS:
+        if any(folder.glob(pattern)):
+            raise InputError(
+                f"{folder} already holds results; choose another hydra.run.dir, "
+                f"or go on with resume={folder}"
+            )
+
+
+def lock(folder: Path) -> FileLock:
+    """Keep other runs out, until released or until this process ends in any way."""
+    held = FileLock(folder / ".lock", thread_local=False)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            held.acquire(blocking=False)
+        except Timeout:
+            raise InputError(
+                f"another run is writing to {folder}; wait for it, or stop it"
+            ) from None
+    return held
+
+
+def write_manifest(folder: Path, config: Config) -> None:
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "config": config.stored(),
+        "sha256": digests(config),
+    }
+    with replacing(folder / MANIFEST) as file:
+        yaml.safe_dump(manifest, file, sort_keys=False)
+
+
+def digests(config: Config) -> dict[str, str]:
+    found = {}
+    for key, path in config.input_files().items():
+        if path.is_file():
+            with path.open("rb") as file:
+                found[key] = hashlib.file_digest(file, "sha256").hexdigest()
+    return found
+
+
+def check_version(stored: Any, path: Path) -> None:
+    if stored["format_version"] != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format {stored['format_version']}, and this release reads format "
+            f"{FORMAT_VERSION}; upgrade dopd-torch"
+        )
+
+
+def resumed_config(folder: Path, options: dict[str, Any], given: list[str]) -> Config:
+    """The folder's own config, with the keys in `given` taken from `options` where they may be."""
+    path = folder / MANIFEST
+    if not path.is_file():
+        raise InputError(
+            f"{folder} has no {MANIFEST}, so no run began there; name one run's folder"
+        )
+    try:
+        manifest = yaml.safe_load(path.read_text(encoding="utf-8"))
+        check_version(manifest, path)
+        stored, hashes = dict(manifest["config"]), dict(manifest["sha256"])
+    except (yaml.YAMLError, UnicodeError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged; restore it from a copy") from None
+    for key in given:
+        if key in ("problem", "algorithm"):
+            key += "._target_"
+        new, old = _look_up(options, key), _look_up(stored, key)
+        if key in _MAY_CHANGE:
+            stored[key] = new
+        elif key.startswith("problem.") and key.removeprefix("problem.") in hashes:
+            stored["problem"][key.removeprefix("problem.")] = new  # The file may have moved.
+        elif new != old:
+            raise InputError(
+                f"{key.removesuffix('._target_')}={new} conflicts with the run in {folder}, which "
+                f"has {old}; leave it out, or start a new run"
+            )
+    config = Config.parse(stored)
+    found = digests(config)
+    for key, digest in hashes.items():
+        if found.get(key) != digest:
+            state = "has changed since the run began" if key in found else "is missing"
+            raise InputError(
+                f"{config.problem[key]} {state}; restore it, or give the original as problem.{key}=FILE"
+            )
+    return config
+
+
+def _look_up(options: Any, key: str) -> Any:
+    for part in key.split("."):
+        options = options.get(part) if isinstance(options, dict) else None
+    return options

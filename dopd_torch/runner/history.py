@@ -1,0 +1,128 @@
+"""What a run has measured so far: running sums, and one point of each curve at each horizon."""
+
+import itertools
+import sys
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dopd_torch.algorithms.round import RowFunction
+from dopd_torch.evaluation.hindsight import NoOptimum, Optimum
+from dopd_torch.evaluation.regret import Score
+from dopd_torch.problems.base import Problem
+from dopd_torch.rows import Rows, resize
+from dopd_torch.runner.share import Share
+
+# The curves' names in TensorBoard and metrics.csv, where they differ from summary.json's.
+TAGS = {
+    "average_regret": "regret/average",
+    "regret": "regret/total",
+    "average_violation": "violation/average",
+    "violation": "violation/total",
+    "total_cost": "cost/total",
+    "hindsight_cost": "cost/hindsight",
+    "lam_disagreement": "disagreement/lam",
+    "y_disagreement": "disagreement/y",
+    "lam_norm": "multipliers/norm",
+}
+_NOT_CURVES = ("T", "hindsight_kind", "hindsight_error")
+
+
+def horizons(T: int) -> list[int]:
+    """Five to a decade, then T. They do not depend on T, so a longer run has a shorter one's."""
+    grid = (round(10 ** (k / 5)) for k in itertools.count())
+    return [*itertools.takewhile(lambda t: t < T, grid), T]
+
+
+def curves(values: dict[str, Any]) -> dict[str, float]:
+    known = {name: value for name, value in values.items() if value is not None}
+    return {TAGS.get(name, name): known[name] for name in known if name not in _NOT_CURVES}
+
+
+def agreement(state: Rows, share: Share) -> Rows:
+    """For each run: how far agents are from their mean, and their multipliers' norm, on average."""
+
+    def mean(values: Tensor) -> Tensor:
+        return share.ranks.sum(values.sum(1, keepdim=True)).to(values) / share.N
+
+    lam, y = share.by_run(state["lam"]), share.by_run(state["y"])
+    vectors = {"lam_disagreement": lam - mean(lam), "y_disagreement": y - mean(y), "lam_norm": lam}
+    return {name: mean(values.norm(dim=2))[:, 0].cpu() for name, values in vectors.items()}
+
+
+class History:
+    """`points` holds, for each horizon, its round `t`, the `time`, and the values of all `runs`."""
+
+    def __init__(
+        self, problems: list[Problem], penalty: RowFunction | None, hindsight: bool
+    ) -> None:
+        self.problems, self.hindsight = problems, hindsight
+        self.scores = [Score(penalty) for _ in problems]
+        self.sums: list[dict[str, float]] = [{} for _ in problems]
+        self.points: list[dict[str, Any]] = []
+        self.loop_seconds = 0.0
+        self.decisions: list[Tensor] = []
+        self._warned = False
+
+    def add_rounds(self, cost: Tensor, usage: Tensor) -> None:
+        """Count a stretch of rounds: cost [B, runs], and sum_i g_i [B, runs, m]."""
+        for k, (problem, sums) in enumerate(zip(self.problems, self.sums, strict=True)):
+            self.scores[k].add(cost[:, k], usage[:, k])
+            for name, values in problem.round_metrics(usage[:, k]).items():
+                sums[name] = sums.get(name, 0.0) + float(values.sum())
+
+    def add_point(self, t: int, x: Tensor, totals: Rows, measures: Rows) -> None:
+        """Measure horizon t, from the decisions and the problem's totals for all agents."""
+        self.take_decisions(x)
+        runs = []
+        for k, problem in enumerate(self.problems):
+            problem.totals = {name: rows.split(problem.N)[k] for name, rows in totals.items()}
+            values = self.scores[k].report(self._optimum(problem, t))
+            values |= {name: float(each[k]) for name, each in measures.items()}
+            values |= {name: total / t for name, total in self.sums[k].items()}
+            metrics = problem.metrics(self.decisions[k])
+            runs.append(values | {name: float(value) for name, value in metrics.items()})
+        self.points.append({"t": t, "time": time.time(), "runs": runs})
+
+    def take_decisions(self, x: Tensor) -> None:
+        parts = zip(self.problems, x.chunk(len(self.problems)), strict=True)
+        self.decisions = [resize(rows, problem.start().shape) for problem, rows in parts]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "cost": [score.cost for score in self.scores],
+            "penalties": [score.penalties for score in self.scores],
+            "sums": self.sums,
+            "points": self.points,
+            "loop_seconds": self.loop_seconds,
+        }
+
+    def load_state_dict(self, saved: dict[str, Any], t: int, T: int) -> None:
+        for score, *sums in zip(self.scores, saved["cost"], saved["penalties"], strict=True):
+            score.rounds, score.cost, score.penalties = t, *sums
+        self.sums, self.loop_seconds = saved["sums"], saved["loop_seconds"]
+        self.points = [point for point in saved["points"] if point["t"] in horizons(T)]
+
+    def _optimum(self, problem: Problem, t: int) -> Optimum | None:
+        if not self.hindsight:
+            return None
+        try:
+            return problem.hindsight(t)
+        except NoOptimum as reason:
+            if not self._warned:
+                print(f"note: no regret for round {t}: {reason}", file=sys.stderr)
+            self._warned = True
+            return None
+
+
+def fingerprint(problems: list[Problem]) -> Tensor:
+    """Numbers that change if the problem's code or its generated instance does."""
+    marks = []
+    for problem in problems:
+        start, draw = problem.start().double(), problem.first_draw()
+        x = problem.feasible_set()(start + torch.arange(start.numel()).view_as(start) % 3)
+        values = problem.cost(x, draw), problem.constraint(x, draw), problem.graph.edge_index
+        marks.append([float(value.double().nan_to_num().norm()) for value in values])
+    return torch.tensor(marks, dtype=torch.float64)

@@ -1,0 +1,178 @@
+"""The files of a run folder that people read, and the closing summary."""
+
+import csv
+import io
+import json
+import re
+import shlex
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dopd_torch.runner.board import Board
+from dopd_torch.runner.config import Config
+from dopd_torch.runner.figures import draw_curves
+from dopd_torch.runner.folder import FORMAT_VERSION, replacing
+from dopd_torch.runner.history import History, curves
+
+_NOT_DRAWN = ("regret/total", "violation/total", "cost/total", "cost/hindsight", "missing_kwh")
+
+
+class Report:
+    """With several seeds, each has a subfolder, and the folder itself has their mean and spread."""
+
+    def __init__(self, folder: Path, config: Config, history: History) -> None:
+        self.folder, self.config, self.history = folder, config, history
+        self.seed_folders = [folder]
+        if config.runs > 1:
+            self.seed_folders = [folder / f"seed={seed}" for seed in config.seeds]
+        self.boards = {path: Board(path) for path in dict.fromkeys([folder, *self.seed_folders])}
+        self.boards[folder].describe(config, history.problems[0].N)
+        self.tables: dict[Path, list[dict[str, float]]] = {path: [] for path in self.boards}
+        self.update()
+
+    def update(self) -> None:
+        """Log the points that are new."""
+        points = self.history.points[len(self.tables[self.folder]) :]
+        for point in points:
+            each = [curves(values) for values in point["runs"]]
+            logged = dict(zip(self.seed_folders, each, strict=True))
+            if self.config.runs > 1:
+                mean, spread = _mean_and_spread(each)
+                logged[self.folder] = mean | {f"spread/{tag}": std for tag, std in spread.items()}
+            for path, values in logged.items():
+                self.boards[path].scalars(values, point["t"], point["time"])
+                self.tables[path].append({"t": point["t"], **values})
+        if points:
+            self._write_table(self.folder)
+
+    def finish(self) -> dict[str, Any]:
+        """Write the final files, `summary.json` last, and return the summary."""
+        history, config = self.history, self.config
+        first = history.problems[0]
+        for name, figure in (
+            first.figures(history.decisions[0]) | {"curves": self._curves()}
+        ).items():
+            self._save_figure(name, figure)
+        header = {
+            "format_version": FORMAT_VERSION,
+            "problem": config.name("problem"),
+            "algorithm": config.name("algorithm"),
+            "N": first.N,
+            "T": config.T,
+            "Q": config.Q,
+            "seed": config.seed,
+            "runs": config.runs,
+            "loop_seconds": history.loop_seconds,
+        }
+        finals = []
+        for k, (path, problem) in enumerate(zip(self.seed_folders, history.problems, strict=True)):
+            _write_csv(path / "decisions.csv", *problem.decisions(history.decisions[k]))
+            self._write_table(path)
+            finals.append(history.points[-1]["runs"][k] | problem.facts())
+            summary = header | {"seed": config.seeds[k], "runs": 1} | finals[-1]
+            _write_json(path / "summary.json", summary)
+        if config.runs > 1:
+            mean, spread = _mean_and_spread(finals)
+            summary = header | dict.fromkeys(finals[0]) | mean | header | {"spread": spread}
+            summary["hindsight_kind"] = finals[0]["hindsight_kind"]
+            _write_json(self.folder / "summary.json", summary)
+        self.boards[self.folder].finish()
+        return summary
+
+    def closing_lines(self, summary: dict[str, Any]) -> list[str]:
+        seeds = f", mean of {self.config.runs} seeds" if self.config.runs > 1 else ""
+        regret = "not measured"
+        if summary["average_regret"] is not None:
+            regret = f"{summary['average_regret']:.4g}"
+            if summary["hindsight_kind"] == "lower bound":
+                regret = f"at most {regret} (the hindsight cost is a lower bound)"
+            elif summary["hindsight_kind"] == "estimate":
+                error = summary["hindsight_error"]
+                accuracy = (
+                    "of unknown accuracy" if error is None else f"to {error / summary['T']:.1g}"
+                )
+                regret += f" (general solver, {accuracy})"
+        return [
+            f"{summary['problem']} with {summary['algorithm']}: N = {summary['N']:,}, "
+            f"{summary['T']:,} rounds in {summary['loop_seconds']:.1f} s{seeds}",
+            f"  average regret     {regret}",
+            f"  average violation  {summary['average_violation']:.4g}",
+            *self.history.problems[0].remarks(summary),
+            f"Results are in {shown(self.folder)}. To see the curves:",
+            f"  tensorboard --logdir {shown(_log_root(self.folder))}",
+        ]
+
+    def _curves(self) -> Figure:
+        tables = [self.tables[path] for path in self.seed_folders]
+        tags = [tag for tag in _columns(tables[0]) if tag not in ("t", *_NOT_DRAWN)]
+        series = {
+            tag: np.array([[row.get(tag, np.nan) for row in table] for table in tables])
+            for tag in tags
+        }
+        return draw_curves([int(row["t"]) for row in tables[0]], series)
+
+    def _save_figure(self, name: str, figure: Figure) -> None:
+        png = io.BytesIO()
+        figure.savefig(png, format="png", dpi=110)
+        with replacing(self.folder / f"{name}.png", binary=True) as file:
+            file.write(png.getvalue())
+        self.boards[self.folder].image(name, png.getvalue(), self.config.T)
+
+    def _write_table(self, path: Path) -> None:
+        header = _columns(self.tables[path])
+        rows = ([row.get(tag) for tag in header] for row in self.tables[path])
+        _write_csv(path / "metrics.csv", header, rows)
+
+
+def shown(path: Path) -> str:
+    """A path as the user would type it."""
+    path = path.resolve()
+    return shlex.quote(
+        str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+    )
+
+
+def _log_root(folder: Path) -> Path:
+    """Runs in the default place are best seen beside each other."""
+    runs = Path.cwd() / "runs"
+    return runs if folder.resolve().is_relative_to(runs) else folder
+
+
+def _columns(table: list[dict[str, float]]) -> list[str]:
+    return list(dict.fromkeys(tag for row in table for tag in row))
+
+
+def _mean_and_spread(runs: list[dict[str, Any]]) -> tuple[dict[str, float], dict[str, float]]:
+    names = [name for name in runs[0] if all(isinstance(run.get(name), float) for run in runs)]
+    values = {name: np.array([run[name] for run in runs]) for name in names}
+    return (
+        {name: float(each.mean()) for name, each in values.items()},
+        {name: float(each.std(ddof=1)) for name, each in values.items()},
+    )
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    with replacing(path) as file:
+        file.write(json.dumps(content, indent=2) + "\n")
+
+
+def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with replacing(path) as file:
+        writer = csv.writer(file)
+        writer.writerow(header)
+        writer.writerows(
+            [_as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
+        )
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula, unless an apostrophe leads it."""
+    return (
+        f"'{cell}"
+        if re.match(r"\s*[=+@-]|[\t\r]", cell) and not re.fullmatch(r"-\d+", cell)
+        else cell
+    )

@@ -1,0 +1,103 @@
+"""The rows that one process holds: its own agents, of every seed of the batch."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from dopd_torch.algorithms.round import shape_checked
+from dopd_torch.errors import InputError
+from dopd_torch.network.connectivity import partition
+from dopd_torch.network.distributed import DistributedMixing
+from dopd_torch.network.mixing import Mixing
+from dopd_torch.network.sequences import side_by_side
+from dopd_torch.problems.base import Problem
+from dopd_torch.rows import Rows, resize, select_rows, stack_rows
+from dopd_torch.runner.ranks import Ranks
+from dopd_torch.sets import checked_projection
+
+
+class Share:
+    """`problem` has this process's rows, seed after seed, and equally many of each seed."""
+
+    def __init__(self, problems: list[Problem], ranks: Ranks) -> None:
+        first = problems[0]
+        self.ranks, self.runs, self.N = ranks, len(problems), first.N
+        if ranks.count > self.N:
+            raise InputError(f"{ranks.count} ranks cannot share {self.N} agents; start fewer")
+        if any(problem.N != self.N for problem in problems):
+            raise InputError(
+                "runs=K needs the same number of agents for every seed; use -m seed=..."
+            )
+        agents = first.agents if self.runs == 1 else stack_rows([p.agents for p in problems])
+        self.rows = torch.arange(self.runs * self.N)
+        self.mixing = Mixing()
+        if ranks.count > 1:
+            self._owner = torch.cat(
+                [partition(p.graph.edge_index, self.N, ranks.count) for p in problems]
+            )
+            self.mixing = DistributedMixing(self._owner)
+            self.rows = self.mixing.ids
+            agents = select_rows(agents, self.rows)
+        self.problem = first.fresh(agents)
+        self._check(problems)
+        self.problem.agents = self.to_device(agents)
+        graph = side_by_side([problem.graph for problem in problems])
+        self.problem.graph = replace(
+            graph,
+            edge_index=graph.edge_index.to(ranks.device),
+            edge_data=self.to_device(graph.edge_data),
+        )
+
+    def to_device(self, rows: Rows) -> Rows:
+        return {name: values.to(self.ranks.device) for name, values in rows.items()}
+
+    def by_run(self, values: Tensor) -> Tensor:
+        """[rows, ...] as [runs, own agents, ...]."""
+        return values.unflatten(0, (self.runs, -1))
+
+    def gather(self, rows: Rows) -> Rows:
+        """On the lead, the rows of all agents in order; elsewhere, nothing."""
+        if self.ranks.count == 1:
+            return rows
+        parts = self.ranks.gather({name: values.cpu().clone() for name, values in rows.items()})
+        order = self._owner.argsort(stable=True).argsort()
+        return select_rows(stack_rows(parts), order) if parts else {}
+
+    def scatter(self, rows: Rows | None) -> Rows:
+        """This process's part of the lead's rows."""
+        parts = None if rows is None else [rows]
+        if rows is not None and self.ranks.count > 1:
+            parts = [select_rows(rows, self._owner == rank) for rank in range(self.ranks.count)]
+        return self.to_device(self.ranks.scatter(parts))
+
+    def _check(self, problems: list[Problem]) -> None:
+        """A problem that keeps agents' data outside `agents` would be silently wrong when shared."""
+        expected = [_probe(problem) for problem in problems]
+        if self.runs == self.ranks.count == 1:
+            return
+        whole = select_rows(stack_rows(expected), self.rows)
+        try:
+            found = _probe(self.problem, len(self.rows))
+            same = all(torch.allclose(resize(found[k], v.shape), v) for k, v in whole.items())
+        except (RuntimeError, InputError):
+            same = False
+        if not same:
+            raise InputError(
+                f"{type(self.problem).__name__} gives other values when batched or split; hand "
+                "Problem.__init__ everything that depends on the agent or on the seed, and use "
+                "len(x), not N, for the number of rows"
+            )
+
+
+def _probe(problem: Problem, rows: int | None = None) -> Rows:
+    start, draw, rows = problem.start(), problem.first_draw(), rows or problem.N
+    start = shape_checked("start", lambda x: x.double(), rows, None)(start).double()
+    x = checked_projection(problem.feasible_set(), start)
+    return {
+        "x": x,
+        "cost": shape_checked("cost", lambda x: problem.cost(x, draw), rows)(x).nan_to_num(),
+        "g": shape_checked("constraint", lambda x: problem.constraint(x, draw), rows, None)(
+            x
+        ).nan_to_num(),
+    }
