@@ -14,7 +14,7 @@ from torch import Tensor
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _STAGES = ((30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB)))
-_PIECE = 1 << 15  # Draws scrambled at a time: few enough to stay in the cache between passes.
+_PIECE = 1 << 16  # Draws scrambled at a time: few enough to stay in the cache between passes.
 
 
 def _scramble(bits: np.ndarray) -> np.ndarray:
@@ -48,7 +48,8 @@ def uniform(keys: Tensor, rounds: Tensor, low: float = 0.0, high: float = 1.0) -
     """Draws from [low, high), of shape [len(rounds), *keys.shape], in float64."""
     draws = np.empty((len(rounds), keys.numel()))
     for place, bits in _pieces(keys, rounds):
-        np.add(bits * ((high - low) * 2.0**-53), low, out=draws[place])
+        piece = np.multiply(bits, (high - low) * 2.0**-53, out=draws[place])
+        piece += low
     return torch.from_numpy(draws).view(len(rounds), *keys.shape).to(keys.device)
 
 

@@ -39,11 +39,11 @@ def _numpy_sorted(x: Tensor) -> Tensor:
 _numpy_sorted.register_fake(lambda x: x.new_empty(x.shape))
 
 
-def _sorted(x: Tensor) -> Tensor:
+def _descending(x: Tensor) -> Tensor:
     # NumPy sorts many short rows several times faster than torch does.
     if x.is_cpu and x.dtype == torch.float64 and x.numel() > 4096 and not x.requires_grad:
-        return _numpy_sorted(x)
-    return x.sort().values
+        return _numpy_sorted(x).flip(1)
+    return x.sort(descending=True).values
 
 
 class _Set(nn.Module):
@@ -98,15 +98,16 @@ class Simplex(_Set):
     def forward(self, x: Tensor) -> Tensor:
         if self.mask is not None:
             x = torch.where(self.mask.to(x.device), x, -math.inf)
-        # The shift is the largest (sum of the k greatest entries - total) / k.
+        total = self.total.to(x)
         if torch.compiler.is_compiling() and x.size(1) <= 64:
-            # Comparing all pairs fuses into one loop, where a sort would be a call back to torch.
-            ahead = x[:, :, None] >= x[:, None, :]
-            sums, counts = torch.where(ahead, x[:, :, None], 0).sum(1), ahead.to(x).sum(1)
+            # An entry stays positive if those above it stand out by less than the total. Comparing
+            # all pairs fuses into one loop, where a sort would be a call back to torch.
+            stays = (x[:, :, None] - x[:, None, :]).relu().sum(1) <= total
+            shift = (x.where(stays, 0).sum(1, keepdim=True) - total) / stays.sum(1, keepdim=True)
         else:
-            sums = _sorted(x).flip(1).cumsum(1)
             counts = torch.arange(1, x.size(1) + 1, dtype=x.dtype, device=x.device)
-        return (x - ((sums - self.total.to(x)) / counts).amax(1, keepdim=True)).relu()
+            shift = ((_descending(x).cumsum(1) - total) / counts).amax(1, keepdim=True)
+        return (x - shift).relu()
 
     def diameter(self, x: Tensor) -> Tensor:
         free = torch.ones_like(x) if self.mask is None else self.mask.to(x).expand_as(x)

@@ -1,10 +1,20 @@
 """Step sizes: functions of the round number t, which counts from 1."""
 
 import math
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from dopd_torch.errors import InputError
+
+
+def raised(t: Any, power: Any) -> Any:
+    """t ** power, for a round number t."""
+    if isinstance(t, Tensor) and torch.compiler.is_compiling():
+        # The compiler would work out a power again for each entry that it scales, but not an exp.
+        return (power * t.log()).exp()
+    return t**power
 
 
 class PowerStep(nn.Module):
@@ -20,4 +30,4 @@ class PowerStep(nn.Module):
         self.power = power
 
     def forward(self, t: int | Tensor) -> float | Tensor:
-        return self.scale * t**-self.power
+        return self.scale * raised(t, -self.power)

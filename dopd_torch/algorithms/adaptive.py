@@ -9,6 +9,7 @@ from dopd_torch.errors import InputError
 from dopd_torch.network.edges import can_inspect
 from dopd_torch.rows import Rows
 from dopd_torch.sets import diameter
+from dopd_torch.step_sizes import raised
 
 # Pure numbers, the same for every problem.
 _STEP = 0.1  # The longest move, as a share of the set's diameter.
@@ -74,7 +75,7 @@ class AdaptiveDOPD(Algorithm):
         scale = g_range.maximum(y.abs()).square()
         stiffness = unit / scale.where(scale > 0, torch.inf)
         # The steps shrink as t^(-1/2), which leaves room to hold the constraint ever more firmly.
-        firmness = now.t**0.25
+        firmness = raised(now.t, 0.25)
         price = stiffness * (debt + _PROPORTIONAL * firmness * y).relu()
 
         width, longest = state["diameter"], _STEP * state["diameter"]

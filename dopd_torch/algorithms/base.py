@@ -1,5 +1,6 @@
 """What all algorithms share: the state, the checks, and the call that plays one round."""
 
+import math
 from typing import Any, ClassVar
 
 import torch
@@ -136,7 +137,7 @@ class Algorithm(nn.Module):
             "next decision": rows["x"],
             "next constraint": rows["g"],
         }
-        if not torch.stack([value.detach().sum() for value in values.values()]).sum().isfinite():
+        if not math.isfinite(sum(value.sum().item() for value in values.values())):
             refuse_non_finite(t, values, self.mixing.agent_ids())
 
 

@@ -3,6 +3,7 @@
 from dopd_torch.algorithms.push_sum import PushSumAlgorithm
 from dopd_torch.algorithms.round import Round
 from dopd_torch.rows import Rows
+from dopd_torch.step_sizes import raised
 
 
 class DOPP(PushSumAlgorithm):
@@ -20,9 +21,9 @@ class DOPP(PushSumAlgorithm):
 
     def update(self, state: Rows, now: Round) -> Rows:
         s = now.t - 1 + (now.t == 1)  # Not max(): t is a tensor in a compiled run.
-        alpha = s**-0.5
+        alpha = raised(s, -0.5)
         mu, y, w = now.mix(state["mu"], state["y"], state["w"])
         lam = mu / w
         x = self.feasible_set(state["x"] - alpha * now.gradient(state["x"], lam))
-        mu = (mu + alpha * (y / w - s**-0.2 * mu)).relu()
+        mu = (mu + alpha * (y / w - raised(s, -0.2) * mu)).relu()
         return {"lam": lam, "mu": mu, "w": w, **now.track(y, state["g"], x)}

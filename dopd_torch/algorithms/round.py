@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from dopd_torch.errors import InputError
+from dopd_torch.network.mixing import Average
+from dopd_torch.penalties import Identity
 
 RowFunction = Callable[[Tensor], Tensor]
 
@@ -52,10 +54,10 @@ class Round:
     def __init__(
         self,
         t: int | Tensor,
-        N: int | Tensor,
+        N: float | Tensor,
         cost: RowFunction,
         constraint: RowFunction,
-        average: RowFunction,
+        average: Average,
         differentiable: bool = False,
     ) -> None:
         self.t, self.N, self.cost, self.constraint = t, N, cost, constraint
@@ -64,8 +66,7 @@ class Round:
 
     def mix(self, *values: Tensor) -> Sequence[Tensor]:
         """Average each [rows, width] tensor with W_t, all in one message."""
-        message = self._average(torch.cat(values, 1))
-        return message.split_with_sizes([value.size(1) for value in values], 1)
+        return self._average(values)
 
     def gradient(self, x: Tensor, price: Tensor) -> Tensor:
         """Row i is grad f_{i,t}(x_i) + grad g_i(x_i)' price_i."""
@@ -79,6 +80,8 @@ class Round:
 
     def pull_back(self, function: RowFunction, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         """`function(x)`, and its vector-Jacobian product with `weight`."""
+        if type(function) is Identity:
+            return x, weight
         values, gradient = values_and_gradient(
             lambda x: (function(x),), x, (weight,), self.differentiable
         )

@@ -1,7 +1,8 @@
 """The layer that averages messages with W_t."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,9 @@ from dopd_torch.network.wiring import Wiring
 
 # Above this many entries, a tensor with a message for each edge costs more than sorting the edges.
 _EDGE_LIST_LIMIT = 1 << 14
+WIDE = 128  # Columns from which a product is limited by memory traffic.
+
+Average = Callable[[Sequence[Tensor]], Sequence[Tensor]]
 
 warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta", module=__name__)
 
@@ -28,13 +32,23 @@ class SparseWeights(NamedTuple):
     kept: Tensor
 
 
-@torch.library.custom_op("dopd_torch::add_sparse_product", mutates_args=["out"])
-def _add_sparse_product(
-    out: Tensor, row_starts: Tensor, sender: Tensor, weight: Tensor, x: Tensor
-) -> None:
-    # An operator of its own, because torch.compile cannot trace sparse tensors.
-    size = (len(out), len(x))
-    out.addmm_(torch.sparse_csr_tensor(row_starts, sender, weight, size, check_invariants=False), x)
+@torch.library.custom_op("dopd_torch::sparse_product", mutates_args=())
+def _sparse_product(row_starts: Tensor, sender: Tensor, weight: Tensor, x: Tensor) -> Tensor:
+    # An operator of its own, because sparse tensors can be neither traced nor compiled.
+    size = (len(row_starts) - 1, len(x))
+    matrix = torch.sparse_csr_tensor(row_starts, sender, weight, size, check_invariants=False)
+    if x.is_cpu and x.size(1) >= WIDE:
+        return torch.sparse.mm(matrix, x, "sum")  # Another kernel, faster on long rows alone.
+    return x.new_empty(size[0], x.size(1)).addmm_(matrix, x, beta=0)
+
+
+_sparse_product.register_fake(lambda starts, _, __, x: x.new_empty(len(starts) - 1, x.size(1)))
+
+
+def in_one_message(
+    average: Callable[[Tensor], Tensor], values: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    return average(torch.cat(list(values), 1)).split_with_sizes([v.size(1) for v in values], 1)
 
 
 class Mixing(MessagePassing):
@@ -56,11 +70,13 @@ class Mixing(MessagePassing):
 
     def connect(
         self, edges: Tensor, weight: Tensor | None, like: Tensor, push_sum: bool
-    ) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
+    ) -> tuple[Average, Tensor, Tensor]:
         """Check one round's graph. Return the product with W, and the edges and weights used."""
         num_agents = self.network_size(len(like))
         edge_index, weight = edge_list(edges, weight, num_agents)
         edge_index = edge_index.to(like.device)
+        if edge_index.numel() == 0:
+            return lambda values: values, edge_index, like.new_empty(0)
         wiring = self.wire(edge_index, len(like), needs_mutual=weight is None and not push_sum)
         if weight is None:
             rule = weights.push_sum if push_sum else weights.metropolis
@@ -72,7 +88,8 @@ class Mixing(MessagePassing):
             kept = weights.kept_beside_loops(wiring, weight, push_sum)
         if can_inspect(like):
             weights.check_stochastic(wiring, weight, kept, push_sum, self.agent_ids())
-        return lambda x: self(x, wiring, weight, kept), edge_index, used
+        layer = partial(self, wiring=wiring, weight=weight, kept=kept)
+        return partial(in_one_message, layer), edge_index, used
 
     def forward(self, x: Tensor, wiring: Wiring, weight: Tensor, kept: Tensor) -> Tensor:
         if wiring.exchange is None and len(weight) * x.size(1) <= _EDGE_LIST_LIMIT:
@@ -93,14 +110,13 @@ class Mixing(MessagePassing):
         if isinstance(matrix, Tensor):
             return matrix.bmm(x.view(len(matrix), -1, x.size(1))).view_as(x)
         starts, sender, weight, kept = matrix
-        out = kept[:, None] * x[: len(kept)]
-        if out.requires_grad or weight.requires_grad:
+        if x.requires_grad or weight.requires_grad:
             # The same product. Its gradient for the weights needs no dense N x N matrix.
-            return out + embedding_bag(
+            heard = embedding_bag(
                 sender, x, starts, mode="sum", per_sample_weights=weight, include_last_offset=True
             )
-        _add_sparse_product(out, starts, sender, weight, x)
-        return out
+            return heard.addcmul(kept[:, None], x[: len(kept)])
+        return _sparse_product(starts, sender, weight, x).addcmul_(kept[:, None], x[: len(kept)])
 
 
 def _at_loops(wiring: Wiring, kept: Tensor) -> Tensor:

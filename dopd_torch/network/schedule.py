@@ -1,12 +1,15 @@
 """A graph sequence turned into its matrices W_t, a block of rounds at a time."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from dopd_torch.errors import InputError
 from dopd_torch.network import weights
 from dopd_torch.network.connectivity import outside_largest_part
-from dopd_torch.network.mixing import Mixing, SparseWeights
+from dopd_torch.network.mixing import WIDE, Mixing, SparseWeights, in_one_message
 from dopd_torch.network.sequences import GraphSequence
 from dopd_torch.rows import Rows
 
@@ -56,19 +59,25 @@ class Schedule:
         dense.scatter_add_(1, self.places.expand_as(entries), entries)
         return {"dense": dense.view(len(live), -1, size, size)}
 
-    def mix(self, matrix: Rows, x: Tensor) -> Tensor:
-        """W_t x, for one round of `matrices`."""
-        exchange = self.wiring.exchange
-        if exchange is not None:
-            x = exchange(x)
-        if self.dense and exchange is not None:
-            # The very product of a single process, with zeros for the agents unheard here. Any other
-            # would round differently, and the paper's steep penalty can magnify that to 1e-4.
-            whole = x.new_zeros(self.graph.num_agents, x.size(1)).index_copy_(0, exchange.ids, x)
-            mixed = self.mixing.message_and_aggregate(matrix["dense"], whole)
-            return mixed[exchange.ids[: self.wiring.own]]
-        if self.dense:
+    def mix(self, matrix: Rows, values: Sequence[Tensor]) -> Sequence[Tensor]:
+        """W_t times each of `values`, for one round of `matrices`."""
+        if self.wiring.exchange is not None:
+            values = in_one_message(self.wiring.exchange, values)
+        product = partial(self._dense_product if self.dense else self._sparse_product, matrix)
+        if max(value.size(1) for value in values) >= WIDE:
+            return [product(value.contiguous()) for value in values]  # Joining them costs more.
+        return in_one_message(product, values)
+
+    def _dense_product(self, matrix: Rows, x: Tensor) -> Tensor:
+        if self.wiring.exchange is None:
             return self.mixing.message_and_aggregate(matrix["dense"], x)
+        # The very product of a single process, with zeros for the agents unheard here. Any other
+        # would round differently, and the paper's steep penalty can magnify that to 1e-4.
+        ids = self.wiring.exchange.ids
+        whole = x.new_zeros(self.graph.num_agents, x.size(1)).index_copy_(0, ids, x)
+        return self.mixing.message_and_aggregate(matrix["dense"], whole)[ids[: self.wiring.own]]
+
+    def _sparse_product(self, matrix: Rows, x: Tensor) -> Tensor:
         sparse = SparseWeights(self.row_starts, self.sender, matrix["weight"], matrix["kept"])
         return self.mixing.message_and_aggregate(sparse, x)
 

@@ -15,7 +15,7 @@ from dopd_torch.runner.machine import suit_machine
 from dopd_torch.runner.players import Compiler, Player, Replayer, pick
 from dopd_torch.runner.share import Share
 
-_BLOCK_NUMBERS = 1 << 19  # Numbers sampled at a time: enough to hide overhead, few enough to cache.
+_BLOCK_NUMBERS = 1 << 21  # Numbers sampled at a time: enough to hide overhead, few enough to cache.
 _STRETCH_NUMBERS = 1 << 27  # About a second or two of work.
 _LONGEST_STRETCH = 1024
 _DRAWN = "drawn_"
@@ -39,7 +39,7 @@ class Engine:
         size = graph.num_agents * (state.x.size(1) + state.g.size(1)) + graph.edge_index.size(1)
         suit_machine(size // share.ranks.count)
         self.stretch = _power_of_two(min(_STRETCH_NUMBERS // size, _LONGEST_STRETCH))
-        self.block = min(self.stretch, _power_of_two(_BLOCK_NUMBERS // size))
+        self.block = min(256, self.stretch, _power_of_two(_BLOCK_NUMBERS // size))
         self.player = self._choose_player(config.compile)
 
     def _choose_player(self, compile: bool) -> Player:
@@ -50,8 +50,8 @@ class Engine:
                 )
             return Player(self.step)
         if compile:
-            return Compiler(self.step, looped=self.block >= 16)
-        return Replayer(self.step) if self.block > 1 else Player(self.step)
+            return Compiler(self.step, looped=self.block >= 8)
+        return Replayer(self.step) if self.block >= 8 else Player(self.step)
 
     @torch.no_grad()
     def play(self, last: int) -> tuple[Tensor, Tensor]:
@@ -84,37 +84,36 @@ class Engine:
         if calibrates(first):
             self.state = self.algorithm.calibrate(self.state, self._now(pick(inputs, 0)))
         self.state, records = self.player(self.state, inputs)
-        self._check_finite(first, records)
+        cost, usage = (
+            records[name].unflatten(1, (self.share.runs, -1)).sum(2)
+            for name in ("cost", "constraint")
+        )
+        # A sum is finite only if all its terms are, so the search for the agent is seldom needed.
+        if not (cost.sum() + usage.sum() + records["gradient"].sum()).isfinite():
+            for k in range(len(rounds)):
+                checked = {name: records[name][k] for name in ("cost", "constraint", "gradient")}
+                refuse_non_finite(first + k, checked, self.share.rows % self.share.N)
         self.t = last
-        return records["cost"].unflatten(1, (self.share.runs, -1)).sum(2), records["usage"]
+        return cost, usage
 
     def step(self, state: Rows, inputs: Rows) -> tuple[Rows, Rows]:
         now = self._now(inputs)
         state = self.algorithm.update(state, now)
-        # A sum is finite only if all its terms are, so one number for each agent is enough to check.
         return state, {
             "cost": now.charged,
-            "constraint": now.usage.sum(1),
+            "constraint": now.usage,
             "gradient": now.direction.sum(1),
-            "usage": now.usage.reshape(self.share.runs, -1, now.usage.size(1)).sum(1),
         }
 
     def _now(self, inputs: Rows) -> Round:
         draw = {k.removeprefix(_DRAWN): v for k, v in inputs.items() if k.startswith(_DRAWN)}
         return Round(
             inputs["t"],
-            self.share.N,
+            float(self.share.N),
             lambda x: self.problem.cost(x, draw),
             lambda x: self.problem.constraint(x, draw),
             partial(self.schedule.mix, inputs),
         )
-
-    def _check_finite(self, first: int, records: Rows) -> None:
-        checked = {name: records[name] for name in ("cost", "constraint", "gradient")}
-        broken = ~torch.stack([values.sum(1) for values in checked.values()]).sum(0).isfinite()
-        if broken.any():
-            k = int(broken.nonzero()[0])
-            refuse_non_finite(first + k, pick(checked, k), self.share.rows % self.share.N)
 
 
 def _power_of_two(most: int) -> int:

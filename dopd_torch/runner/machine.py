@@ -13,7 +13,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 def suit_machine(numbers: int) -> None:
     """Prepare for rounds that work on about this many numbers."""
     # Waking a second thread costs more than it saves on small tensors.
-    torch.set_num_threads(_ALL_THREADS if numbers > 1 << 18 else 1)
+    torch.set_num_threads(_ALL_THREADS if numbers > 1 << 16 else 1)
     if sys.platform == "linux" and "MALLOC_TRIM_THRESHOLD_" not in os.environ:
         # By default glibc hands large freed blocks back, and the next round faults them in again.
         mallopt = getattr(ctypes.CDLL(None), "mallopt", lambda *_: None)

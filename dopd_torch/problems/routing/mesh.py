@@ -87,6 +87,8 @@ def generate(N: int, seed: int, r_min: float) -> Mesh:
     too_slow: list[Mesh] = []
     while len(too_slow) < max(1, min(_MOST_LAYOUTS, 2000 // N)):
         position = rng.uniform(0, box, (len(ids), 2))
+        # Near sources get near ids, which keeps the rows that are mixed together in the cache.
+        position[:N] = position[KDTree(position[:N]).indices]
         pairs = KDTree(position).query_pairs(channels.FAR, output_type="ndarray")
         links = np.unique(np.concatenate([pairs, pairs[:, ::-1]]), axis=0)
         src, dst = links[links[:, 0] < N].T

@@ -123,7 +123,7 @@ class Routing(Problem):
         if "samples" in self.totals:
             rates[0] += self.totals["samples"]
         self.totals["samples"] = rates.cumsum_(0)[-1].clone()
-        return {"effect": rates.div_(rounds[:, None, None])[:, :, None] * self.agents["sign"]}
+        return {"rate": rates.div_(rounds[:, None, None])}
 
     def limit_links(self, live: Tensor, edges: Rows, rounds: Tensor) -> Tensor:
         fragile = edges["fragile"].nonzero()[:, 0]
@@ -133,7 +133,7 @@ class Routing(Problem):
 
     def _less_rates(self, base: Tensor, shares: Tensor, draw: Rows) -> Tensor:
         """Row i is base_i - R_it shares_i."""
-        traffic = (draw["effect"] * shares.unsqueeze(1)).flatten(1)
+        traffic = ((draw["rate"] * shares).unsqueeze(1) * self.agents["sign"]).flatten(1)
         return base.scatter_add(1, self.agents["row"].flatten(1), traffic)
 
     def _split(self, x: Tensor) -> Sequence[Tensor]:
@@ -142,7 +142,8 @@ class Routing(Problem):
     def cost(self, x: Tensor, draw: Rows) -> Tensor:
         if self.form == "direct":
             return x.new_zeros(len(x))
-        return self._less_rates(*self._split(x), draw).square().sum(1) / 2
+        residual = self._less_rates(*self._split(x), draw)
+        return 0.5 * (residual * residual).sum(1)
 
     def constraint(self, x: Tensor, draw: Rows) -> Tensor:
         if self.form == "direct":
@@ -154,9 +155,11 @@ class Routing(Problem):
 
     def tally(self, draws: Rows) -> None:
         if self.form == "paper" and self.N <= _EXACT_LIMIT:
-            rates = draws["effect"][:, :, 1].transpose(0, 1).neg().contiguous()
-            self.add_total("rates", rates.sum(1))
-            self.add_total("products", rates.mT @ rates)
+            rates = draws["rate"].transpose(0, 1)
+            self.add_total("rates", draws["rate"].sum(0))
+            if "products" not in self.totals:
+                self.totals["products"] = rates.new_zeros(len(rates), *[rates.size(2)] * 2)
+            self.totals["products"].baddbmm_(rates.mT, rates)
 
     def hindsight(self, t: int) -> Optimum:
         if self.form == "direct":

@@ -1,0 +1,1 @@
+"""Hand-written rivals for the benchmark. They share the problem instance and its random numbers."""

@@ -1,0 +1,165 @@
+"""Time whole rounds, ours and hand-written rivals' in turn: `python experiments/benchmark.py`."""
+
+import argparse
+import json
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from baselines.by_numba import NumbaRouting
+from baselines.by_numpy import NumpyDispatch, NumpyRouting
+from baselines.single_agent import CooperLoop, LibraryCall
+
+from dopd_torch.runner.cli import load_config
+from dopd_torch.runner.engine import Engine
+from dopd_torch.runner.history import History
+from dopd_torch.runner.players import Player
+from dopd_torch.runner.ranks import Ranks
+from dopd_torch.runner.share import Share
+
+
+class Case(NamedTuple):
+    options: str
+    rounds: int  # In each timed turn.
+    rivals: dict[str, Callable[[Any], Any]]
+    whole_run: int = 0  # Rounds of a separate, whole run that measures memory and overheads.
+
+
+_SMALL = {"NumPy": NumpyRouting, "Numba": NumbaRouting}
+CASES = {
+    "routing-20": Case("N=20", 1024, _SMALL, 10_000),
+    "routing-20-unrecorded": Case("N=20", 1024, _SMALL),
+    "routing-20-compiled": Case("N=20 compile=true", 1024, _SMALL, 10_000),
+    "routing-20-batch": Case("N=20 runs=64", 256, _SMALL, 10_000),
+    "routing-1000": Case("N=1000", 16, _SMALL, 1000),
+    "routing-1000-compiled": Case("N=1000 compile=true", 16, _SMALL, 1000),
+    "dispatch-100000": Case("problem=dispatch N=100000", 32, {"NumPy": NumpyDispatch}, 1000),
+    "dispatch-1000000": Case("problem=dispatch N=1000000", 4, {"NumPy": NumpyDispatch}, 200),
+    "single-agent": Case("", 1000, {"Cooper": lambda _: CooperLoop()}),
+}
+
+
+class Harness:
+    """The rounds as a run plays them, running metrics included."""
+
+    def __init__(self, options: str) -> None:
+        config = load_config(*options.split())
+        self.problems = config.build_problems()
+        self.engine = Engine(config, Share(self.problems, Ranks()))
+        self.history = History(
+            self.problems, getattr(self.engine.algorithm, "penalty", None), False
+        )
+
+    def play(self, count: int) -> None:
+        last = self.engine.t + count
+        while self.engine.t < last:
+            self.history.add_rounds(*self.engine.play(last))
+
+    @property
+    def x(self) -> np.ndarray:
+        self.history.take_decisions(self.engine.state["x"])
+        return self.history.decisions[0].numpy()
+
+
+def check_same(ours: Any, rival: Any) -> None:
+    np.testing.assert_allclose(ours.x, rival.x, rtol=1e-7, atol=1e-9)
+    if isinstance(ours, Harness):
+        score = ours.history.scores[0]
+        np.testing.assert_allclose(score.cost, rival.cost, rtol=1e-9)
+        np.testing.assert_allclose(score.penalties, rival.violation, rtol=1e-6, atol=1e-9)
+
+
+def time_case(name: str, turns: int) -> dict[str, Any]:
+    case = CASES[name]
+    ours: Any = Harness(case.options) if case.options else LibraryCall()
+    if name.endswith("unrecorded"):
+        ours.engine.player = Player(ours.engine.step)
+    problems = getattr(ours, "problems", [None])
+    players = {"ours": ours} | {rival: make(problems[0]) for rival, make in case.rivals.items()}
+    for player in players.values():
+        player.play(case.rounds - 1)
+        if player is not ours:
+            check_same(ours, player)
+    seconds: dict[str, list[float]] = {player: [] for player in players}
+    for _ in range(turns):
+        for label, player in players.items():
+            started = time.perf_counter()
+            player.play(case.rounds)
+            runs = len(problems) if player is ours else 1
+            seconds[label].append((time.perf_counter() - started) / case.rounds / runs)
+    compile_seconds = ours.engine.player.compile_seconds if case.options else 0
+    return {"seconds": seconds, "compile": compile_seconds, "threads": torch.get_num_threads()}
+
+
+def whole_run(case: Case) -> str:
+    """The peak memory of a real run, and its time outside the rounds."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, str(Path(__file__).with_name("train.py")), *case.options.split()]
+        started = time.perf_counter()
+        child = subprocess.Popen(
+            [*command, f"T={case.whole_run}", f"hydra.run.dir={folder}"], stdout=subprocess.DEVNULL
+        )
+        usage = os.wait4(child.pid, 0)[2]
+        total = time.perf_counter() - started
+        loop = json.loads(Path(folder, "summary.json").read_text())["loop_seconds"]
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return f"| {case.options} | {case.whole_run:,} | {loop:.1f} | {total - loop:.1f} | {peak / 1e9:.2f} |"
+
+
+def _with_spread(values: list[float], scale: float = 1) -> str:
+    middle, low, high = (pick(values) * scale for pick in (statistics.median, min, max))
+    digits = 0 if middle >= 100 else 1 if middle >= 3 else 2
+    return f"{middle:,.{digits}f} ({low:,.{digits}f} to {high:,.{digits}f})"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
+    parser.add_argument("--turns", type=int, default=9, help="timed turns of each player")
+    parser.add_argument("--rounds-only", action="store_true", help="skip the whole runs")
+    parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if set(arguments.cases) - set(CASES):
+        parser.error(f"choose cases from {', '.join(CASES)}")
+    if arguments.here:
+        print(json.dumps(time_case(arguments.cases[0], arguments.turns)))
+        return
+
+    names = arguments.cases or list(CASES)
+    print(f"{platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}, float64.")
+    print("Microseconds a round, and ours over the rival's: median (least to most) of the turns.\n")
+    print(
+        "| case | threads | ours | rival | its time | ratio | compile, s |\n" + "| --- " * 7 + "|"
+    )
+    for name in names:
+        # A process for each, so that no case inherits another's heap or threads.
+        command = [sys.executable, __file__, name, "--here", f"--turns={arguments.turns}"]
+        result = json.loads(subprocess.check_output(command))
+        ours = result["seconds"].pop("ours")
+        lead = f"{name} | {result['threads']} | {_with_spread(ours, 1e6)}"
+        compiled = f"{result['compile']:.0f}" if result["compile"] else ""
+        for rival, theirs in result["seconds"].items():
+            ratios = [mine / other for mine, other in zip(ours, theirs, strict=True)]
+            cells = lead, rival, _with_spread(theirs, 1e6), _with_spread(ratios), compiled
+            print(f"| {' | '.join(cells)} |", flush=True)
+            lead, compiled = " | | ", ""
+    if not arguments.rounds_only:
+        print(
+            "\n| whole run | T | rounds, s | all else, s | peak memory, GB |\n" + "| --- " * 5 + "|"
+        )
+        for name in names:
+            if CASES[name].whole_run:
+                print(whole_run(CASES[name]), flush=True)
+
+
+if __name__ == "__main__":
+    main()
