@@ -2,4 +2,4 @@
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and the fix, and is fit to show without a traceback."""
+    """Bad input. The message names the cause and the fix, and needs no traceback."""

@@ -3,7 +3,7 @@
 import math
 
 from torch import Tensor, nn
-from torch.nn.functional import smooth_l1_loss
+from torch.nn.functional import huber_loss, threshold
 
 from dopd_torch.errors import InputError
 
@@ -14,9 +14,12 @@ def _positive(mu: float) -> float:
     return mu
 
 
-def _rounded_ramp(x: Tensor, width: float) -> Tensor:
-    """0 below 0, x^2 / (2 width) up to `width`, and x - width / 2 beyond."""
-    return smooth_l1_loss(x.relu(), x.new_zeros(()).expand_as(x), reduction="none", beta=width)
+def _rounded_ramp(x: Tensor, start: float, width: float) -> Tensor:
+    """With u = x - start: 0 below 0, u^2 / (2 width) up to `width`, and u - width / 2 beyond."""
+    # Not smooth_l1_loss: its gradient rounds differently by position in the tensor, so that batched
+    # and split runs would drift from single ones.
+    corner = x.new_full((), start).expand_as(x)
+    return huber_loss(threshold(x, start, start), corner, "none", width) * (1 / width)
 
 
 class Identity(nn.Module):
@@ -38,7 +41,7 @@ class SmoothMax(nn.Module):
         self.mu = _positive(mu)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _rounded_ramp(x + self.mu, 2 * self.mu)
+        return _rounded_ramp(x, -self.mu, 2 * self.mu)
 
 
 class OneSidedHuber(nn.Module):
@@ -49,4 +52,4 @@ class OneSidedHuber(nn.Module):
         self.mu = _positive(mu)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _rounded_ramp(x, self.mu)
+        return _rounded_ramp(x, 0, self.mu)

@@ -185,7 +185,7 @@ class FixedSumBox(Box):
 
 
 class Product(_Set):
-    """The first `sizes[0]` entries lie in `sets[0]`, the next `sizes[1]` in `sets[1]`, and so on."""
+    """The first `sizes[0]` entries lie in `sets[0]`, the next `sizes[1]` in `sets[1]`, ..."""
 
     def __init__(self, sets: Sequence[Projection], sizes: Sequence[int]) -> None:
         super().__init__()

@@ -34,14 +34,15 @@ class Case(NamedTuple):
     whole_run: int = 0  # Rounds of a separate, whole run that measures memory and overheads.
 
 
-_SMALL = {"NumPy": NumpyRouting, "Numba": NumbaRouting}
+_ROUTING: dict[str, Callable[[Any], Any]] = {"NumPy": NumpyRouting, "Numba": NumbaRouting}
 CASES = {
-    "routing-20": Case("N=20", 1024, _SMALL, 10_000),
-    "routing-20-unrecorded": Case("N=20", 1024, _SMALL),
-    "routing-20-compiled": Case("N=20 compile=true", 1024, _SMALL, 10_000),
-    "routing-20-batch": Case("N=20 runs=64", 256, _SMALL, 10_000),
-    "routing-1000": Case("N=1000", 16, _SMALL, 1000),
-    "routing-1000-compiled": Case("N=1000 compile=true", 16, _SMALL, 1000),
+    "routing-20": Case("N=20", 1024, _ROUTING, 10_000),
+    "routing-20-unrecorded": Case("N=20", 1024, _ROUTING),
+    "routing-20-compiled": Case("N=20 compile=true", 1024, _ROUTING, 10_000),
+    "routing-20-batch": Case("N=20 runs=64", 256, _ROUTING, 10_000),
+    "routing-20-batch-compiled": Case("N=20 runs=64 compile=true", 256, _ROUTING),
+    "routing-1000": Case("N=1000", 16, _ROUTING, 1000),
+    "routing-1000-compiled": Case("N=1000 compile=true", 16, _ROUTING, 1000),
     "dispatch-100000": Case("problem=dispatch N=100000", 32, {"NumPy": NumpyDispatch}, 1000),
     "dispatch-1000000": Case("problem=dispatch N=1000000", 4, {"NumPy": NumpyDispatch}, 200),
     "single-agent": Case("", 1000, {"Cooper": lambda _: CooperLoop()}),
@@ -112,7 +113,8 @@ def whole_run(case: Case) -> str:
         total = time.perf_counter() - started
         loop = json.loads(Path(folder, "summary.json").read_text())["loop_seconds"]
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return f"| {case.options} | {case.whole_run:,} | {loop:.1f} | {total - loop:.1f} | {peak / 1e9:.2f} |"
+    figures = f"{loop:.1f} | {total - loop:.1f} | {peak / 1e9:.2f}"
+    return f"| {case.options} | {case.whole_run:,} | {figures} |"
 
 
 def _with_spread(values: list[float], scale: float = 1) -> str:

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,7 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # Tests run side by side.
 
 ROOT = Path(__file__).parents[1]
 
@@ -17,3 +19,9 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("needs the real input files in ../shared/data")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    """Whatever a test writes by default lands outside the checkout."""
+    monkeypatch.chdir(tmp_path)

@@ -21,9 +21,9 @@ _QUIET = 1e-12  # Keeps rounding noise from being scaled up to a full step.
 class AdaptiveDOPD(Algorithm):
     """Needs no step size, and gives the same decisions in any units. Sets must be bounded.
 
-    With D_i the diameter of X_i, each agent measures how far its cost and each row of its constraint
-    can range, |grad f_i| D_i and |grad g_ij| D_i. Mixing turns these into network means C and G_j,
-    whose ratio k_j = C / G_j^2 turns a violation into a price. With a tilde for a mixed value:
+    With D_i the diameter of X_i, each agent measures how far its cost and each constraint row can
+    range, |grad f_i| D_i and |grad g_ij| D_i. Mixing turns these into network means C and G_j,
+    and k_j = C / G_j^2 turns a violation into a price. With a tilde for a mixed value:
 
         p_i    = k [debt~_i + 2.5 t^(1/4) y~_i]_+
         u_i    = (grad f_it(x_i) + grad g_i(x_i)' p_i) D_i / C
@@ -71,7 +71,7 @@ class AdaptiveDOPD(Algorithm):
         )
         # While all costs are flat, any unit of cost will do: it cancels in `push`.
         unit = f_range.where(f_range > 0, 1)
-        # Until ranges have spread, one can be tiny; a violation is then a better guide to the scale.
+        # Until ranges have spread, one can be tiny; the violation is then a better guide.
         scale = g_range.maximum(y.abs()).square()
         stiffness = unit / scale.where(scale > 0, torch.inf)
         # The steps shrink as t^(-1/2), which leaves room to hold the constraint ever more firmly.
@@ -96,7 +96,7 @@ class AdaptiveDOPD(Algorithm):
 
 
 def _row_slopes(now: Round, x: Tensor, g: Tensor) -> Tensor:
-    """|grad g_ij(x_i)|, [N, m]: a pass for each row of g, or for each entry of x if that is fewer."""
+    """|grad g_ij(x_i)|, [N, m]: a pass for each row of g, or for each entry of x if fewer."""
 
     def unit_column(like: Tensor, k: int) -> Tensor:
         column = torch.zeros_like(like)

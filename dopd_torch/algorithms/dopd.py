@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.algorithms.round import Round, RowFunction
+from dopd_torch.errors import InputError
 from dopd_torch.penalties import Identity
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection
@@ -26,7 +27,7 @@ class DOPD(Algorithm):
 
     Args:
         penalty: F; `Identity()` by default.
-        step_size: a function of t, 1 / sqrt(t) by default; or a constant, such as an `nn.Parameter`.
+        step_size: a function of t, 1 / sqrt(t) by default; or a constant or `nn.Parameter`.
 
     The other arguments are those of `Algorithm`.
     """
@@ -41,6 +42,8 @@ class DOPD(Algorithm):
     ) -> None:
         super().__init__(constraint, feasible_set, **options)
         self.penalty = Identity() if penalty is None else penalty
+        if not callable(self.penalty):
+            raise InputError(f"penalty must be callable, such as SmoothMax(), not {penalty!r}")
         if step_size is None:
             step_size = PowerStep()
         self.step_size = step_size if callable(step_size) else PowerStep(step_size, power=0)

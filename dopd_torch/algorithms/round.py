@@ -18,7 +18,7 @@ def values_and_gradient(
     weights: Sequence[Tensor],
     differentiable: bool = False,
 ) -> tuple[Sequence[Tensor], Tensor]:
-    """`function(x)`, and the gradient of sum_k <weights[k], function(x)[k]>, in one backward pass."""
+    """`function(x)`, and the gradient of sum_k <weights[k], function(x)[k]>, in one pass."""
     if torch.compiler.is_compiling():  # The compiler follows torch.func, which is slow without it.
         values, pull_back = torch.func.vjp(lambda x: tuple(function(x)), x)[:2]
         return values, pull_back(tuple(weights))[0]

@@ -50,8 +50,8 @@ class DistributedMixing(Mixing):
     """Pass as an algorithm's `mixing=` to spread its agents over `torch.distributed` ranks.
 
     `owner[i]` is the rank that holds agent i; by default rank i holds agent i alone. A process's
-    tensors have a row for each of its own agents, in order of id. Each round it gives the edges that
-    start or end at one of them, under network-wide ids.
+    tensors have a row for each of its own agents, in order of id. Each round it gives the edges
+    that start or end at one of them, under network-wide ids.
     """
 
     def __init__(self, owner: Sequence[int] | Tensor | None = None) -> None:

@@ -24,7 +24,7 @@ warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta", module
 
 
 class SparseWeights(NamedTuple):
-    """W in compressed rows, and what each agent keeps. Plain tensors, so that it can be compiled."""
+    """W in compressed rows, and what each agent keeps. Plain tensors, which can be compiled."""
 
     row_starts: Tensor
     sender: Tensor
@@ -88,7 +88,7 @@ class Mixing(MessagePassing):
             kept = weights.kept_beside_loops(wiring, weight, push_sum)
         if can_inspect(like):
             weights.check_stochastic(wiring, weight, kept, push_sum, self.agent_ids())
-        layer = partial(self, wiring=wiring, weight=weight, kept=kept)
+        layer = partial(self.__call__, wiring=wiring, weight=weight, kept=kept)
         return partial(in_one_message, layer), edge_index, used
 
     def forward(self, x: Tensor, wiring: Wiring, weight: Tensor, kept: Tensor) -> Tensor:

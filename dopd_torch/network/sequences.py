@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 import numpy as np
 import torch
@@ -29,6 +29,7 @@ class GraphSequence:
 
     edge_index: Tensor
     num_agents: int
+    _: KW_ONLY
     edge_data: Rows = field(default_factory=dict, repr=False)
     up: float = 1.0
     directed: bool = False  # Whether the two directions of a link fail apart.
@@ -41,7 +42,7 @@ class GraphSequence:
 
     @classmethod
     def cycle(cls, rounds: Sequence[Tensor | Edges], num_agents: int) -> "GraphSequence":
-        """Your own graphs, used in turn: each an `edge_index`, a pair with weights, or a sparse W."""
+        """Your own graphs in turn: each an `edge_index`, a pair with weights, or a sparse W."""
         pairs = [(item, None) if isinstance(item, Tensor) else item for item in rounds]
         graphs = [edge_list(edges, weight, num_agents) for edges, weight in pairs]
         if len({weight is None for _, weight in graphs}) != 1:
@@ -50,7 +51,9 @@ class GraphSequence:
         edges = {"phase": phase, "period": torch.full_like(phase, len(graphs))}
         if graphs[0][1] is not None:
             edges["weight"] = torch.cat([weight for _, weight in graphs if weight is not None])
-        return cls(torch.cat([edge_index for edge_index, _ in graphs], 1), num_agents, edges)
+        return cls(
+            torch.cat([edge_index for edge_index, _ in graphs], 1), num_agents, edge_data=edges
+        )
 
     @classmethod
     def random(cls, num_agents: int, degree: float = 6, seed: int = 0) -> "GraphSequence":
@@ -80,7 +83,7 @@ class GraphSequence:
     def with_failures(self, up: float, seed: int = 0, directed: bool = False) -> "GraphSequence":
         """Each link is up with probability `up` in each round.
 
-        With `directed`, its two directions fail apart: the graphs are unbalanced, for DOPP and DUST.
+        With `directed`, its two directions fail apart: unbalanced graphs, for DOPP and DUST.
         """
         if not 0 < up <= 1:
             raise InputError(f"up is the chance that a link works: above 0, at most 1, not {up}")

@@ -126,7 +126,7 @@ class Problem(ABC):
         self.totals[name] = self.totals[name] + values if name in self.totals else values
 
     def hindsight(self, t: int) -> Optimum:
-        """The best fixed decision's cost over rounds 1 to t, under the mean of their constraints."""
+        """The best fixed decision's cost over rounds 1 to t, under their mean constraint."""
         x = self.feasible_set()(self.start().double())
         per_round = max(x.numel(), sum(values.numel() for values in self.totals.values()))
         if t * per_round > _REPLAY_LIMIT:
@@ -168,8 +168,8 @@ def require_memory(needed: float, work: str, advice: str) -> None:
     free = psutil.virtual_memory().available
     if needed > free:
         raise InputError(
-            f"{work} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free; "
-            f"{advice}"
+            f"{work} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
+            f"free; {advice}"
         )
 
 

@@ -119,7 +119,7 @@ class Charging(Problem):
         return x - self.feeder_kw
 
     def hindsight(self, t: int) -> Optimum:
-        """Exact for small fleets. For large ones, a dual bound at the prices that a sample gives."""
+        """Exact for small fleets. For large ones, a dual bound at the prices of a sample."""
         import cvxpy as cp
 
         price, power, need = self.totals["price"] / t, self.agents["power"], self.agents["need"]

@@ -56,7 +56,7 @@ class Board:
         # An indented block is shown as it is, whatever Markdown or HTML an id may hold.
         text = textwrap.indent(yaml.safe_dump(options, sort_keys=False, allow_unicode=True), "    ")
         self._add(summary.text("config", text))
-        row = {group: config.name(group) for group in ("problem", "algorithm")}
+        row: dict[str, Any] = {group: config.name(group) for group in ("problem", "algorithm")}
         row |= {key: options[key] for key in ("T", "Q", "seed", "runs")} | {"N": N}
         row |= {f"{group}_options": _listed(options[group]) for group in ("problem", "algorithm")}
         experiment, start, self._end = summary.hparams(row, dict.fromkeys(_TABLE_METRICS, 0))

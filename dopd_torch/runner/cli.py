@@ -1,10 +1,10 @@
 """The command line: Hydra composes the config, and every refusal is one line."""
 
 import hashlib
-import logging
 import os
 import re
 import sys
+import tempfile
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
@@ -75,7 +75,9 @@ def _plain(options: DictConfig) -> dict[str, Any]:
     )
 
 
-@hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")
+_EXPLAINED = (InputError, PeerLost, HydraException, OmegaConfBaseException, YAMLError, OSError)
+
+
 def _job(options: DictConfig) -> None:
     job = HydraConfig.get()
     folder = Path(job.runtime.output_dir)
@@ -103,38 +105,49 @@ def _one_line(error: BaseException) -> str:
     return text
 
 
-def main() -> None:
-    arguments = [_lenient(argument) for argument in sys.argv[1:]]
+def _without_new_folder(arguments: list[str], scratch: str) -> list[str]:
+    """A resumed run has its folder, and only rank 0 writes one: Hydra must not make another."""
     resuming = any(re.match(r"resume=(?!null$)", argument) for argument in arguments)
-    if int(os.environ.get("RANK", 0)) > 0 or resuming:
-        # These write no new folder, so Hydra must not make one.
-        named = [argument for argument in arguments if argument.startswith("hydra.run.dir=")]
-        arguments = [argument for argument in arguments if argument not in named]
-        arguments[:0] = ["hydra.run.dir=."]
-        if resuming and named:
-            print(
-                "note: a resumed run goes on in its own folder, not hydra.run.dir", file=sys.stderr
-            )
-    sys.argv[1:] = _options_first(arguments)
+    if not resuming and int(os.environ.get("RANK", 0)) == 0:
+        return arguments
+    keys = ("hydra.run.dir", "hydra.sweep.dir")
+    kept = [argument for argument in arguments if _key(argument) not in keys]
+    if resuming and kept != arguments:
+        print(
+            "note: a resumed run goes on in its own folder, not in hydra.run.dir", file=sys.stderr
+        )
+    return kept + [f"{key}='{scratch}'" for key in keys]
+
+
+def main() -> None:
     sys.path.append(os.getcwd())  # For a _target_ in the user's own file.
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we choose what to show.
-    logging.getLogger("hydra").setLevel(logging.CRITICAL)
-    try:
-        _job()
-    except (
-        InputError,
-        PeerLost,
-        HydraException,
-        OmegaConfBaseException,
-        YAMLError,
-        OSError,
-    ) as error:
+    failures = []
+
+    def fail(error: Exception) -> None:
         print(f"error: {_one_line(error)}", file=sys.stderr, flush=True)
-        if isinstance(error, PeerLost):
+        if int(os.environ.get("WORLD_SIZE", 1)) > 1:
             os._exit(1)  # An orderly exit would wait on transfers that can never finish.
-        sys.exit(1)
+        failures.append(error)
+
+    @hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")
+    def each_job(options: DictConfig) -> None:
+        try:
+            _job(options)
+        except _EXPLAINED as error:  # A sweep goes on with its other runs.
+            fail(error)
+
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            arguments = [_lenient(argument) for argument in sys.argv[1:]]
+            sys.argv[1:] = _options_first(_without_new_folder(arguments, scratch))
+            each_job()
+    except _EXPLAINED as error:
+        fail(error)
     except KeyboardInterrupt:
         sys.exit(130)
+    if failures:
+        sys.exit(1)
 
 
 def _options_first(arguments: list[str]) -> list[str]:

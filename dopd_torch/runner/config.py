@@ -60,7 +60,8 @@ class Config:
 
     def stored(self) -> dict[str, Any]:
         """As plain data, with paths that hold from any working folder."""
-        options = asdict(self) | {"resume": None}
+        options = asdict(self)
+        options["resume"] = None
         options["problem"] |= {key: str(path.resolve()) for key, path in self.input_files().items()}
         return options
 

@@ -25,7 +25,11 @@ def plot_band(
 def draw_curves(rounds: Sequence[int], curves: dict[str, np.ndarray]) -> Figure:
     columns = min(3, len(curves))
     rows = -(-len(curves) // columns)
-    figure = Figure(figsize=(4 * columns, 3 * rows), layout="constrained")
+    # Fixed margins and no minor ticks: laying those out takes longer than a small run's rounds.
+    figure = Figure(figsize=(4 * columns, 3 * rows))
+    figure.subplots_adjust(
+        0.2 / columns, 0.17 / rows, 0.98, 1 - 0.11 / rows, wspace=0.28, hspace=0.42
+    )
     for place, (tag, runs) in enumerate(curves.items(), 1):
         axes = figure.add_subplot(rows, columns, place)
         plot_band(axes, rounds, runs)
@@ -37,4 +41,5 @@ def draw_curves(rounds: Sequence[int], curves: dict[str, np.ndarray]) -> Figure:
             and known.max() > 10 * known[known > 0].min(initial=np.inf)
         ):
             axes.set_yscale("log", nonpositive="mask")
+        axes.minorticks_off()
     return figure

@@ -83,6 +83,13 @@ def lock(folder: Path) -> FileLock:
     return held
 
 
+def withdraw_summaries(folder: Path) -> None:
+    """`summary.json` marks a finished run, so one that is being made longer sets it aside."""
+    with writing(folder):
+        for path in [*folder.glob("summary.json"), *folder.glob("seed=*/summary.json")]:
+            path.replace(path.with_name("summary.previous.json"))
+
+
 def write_manifest(folder: Path, config: Config) -> None:
     manifest = {
         "format_version": FORMAT_VERSION,
@@ -142,7 +149,8 @@ def resumed_config(folder: Path, options: dict[str, Any], given: list[str]) -> C
         if found.get(key) != digest:
             state = "has changed since the run began" if key in found else "is missing"
             raise InputError(
-                f"{config.problem[key]} {state}; restore it, or give the original as problem.{key}=FILE"
+                f"{config.problem[key]} {state}; restore it, "
+                f"or give the original as problem.{key}=FILE"
             )
     return config
 

@@ -72,6 +72,8 @@ class _Run:
                 saved.update(self._checked(load_checkpoint(self.folder)))
             else:
                 folders.refuse_used(self.folder)  # Another run may have begun during our set-up.
+            if saved.get("t") != self.config.T:
+                folders.withdraw_summaries(self.folder)
             folders.write_manifest(self.folder, self.config)
             self.report = Report(self.folder, self.config, self.history)
             return saved.get("t", 0)
@@ -105,7 +107,8 @@ class _Run:
                     if stop and engine.t < config.T:
                         bar.close()
                         self._say(
-                            f"Stopped after round {engine.t:,}. Go on with resume={shown(self.folder)}"
+                            f"Stopped after round {engine.t:,}.",
+                            f"Go on with resume={shown(self.folder)}",
                         )
                         raise SystemExit(128 + (signals[0] if signals else signal.SIGTERM))
         summary = self.ranks.on_lead(lambda: self.report.finish())
@@ -158,8 +161,8 @@ class _Run:
         marks = saved["fingerprint"]
         if marks.shape != self.fingerprint.shape or not torch.allclose(marks, self.fingerprint):
             raise InputError(
-                f"the checkpoint in {self.folder} is of another problem than its config now builds; "
-                "restore the problem's code and run.yaml, or start a new run"
+                f"the checkpoint in {self.folder} is of another problem than its config now "
+                "builds; restore the problem's code and run.yaml, or start a new run"
             )
         self.history.load_state_dict(saved["history"], t, T)
         if t > T or (t == T and [point["t"] for point in self.history.points[-1:]] != [T]):
@@ -174,7 +177,7 @@ class _Run:
 
 @contextmanager
 def _stop_requests() -> Iterator[list[int]]:
-    """Collect Ctrl-C and SIGTERM, so that the run can stop between rounds. A second Ctrl-C is obeyed."""
+    """Collect Ctrl-C and SIGTERM, to stop between rounds. A second Ctrl-C stops at once."""
     received: list[int] = []
 
     def note(number: int, frame: object) -> None:

@@ -83,7 +83,7 @@ class Replayer(Player):
         example = tuple(tensor.clone() for tensor in (*state.values(), *inputs.values()))
         try:
             with warnings.catch_warnings(action="ignore"):
-                # Fake tensors have no values, so code that reads one fails rather than gets a constant.
+                # Fake tensors have no values, so code that reads one fails, as it should.
                 graph = make_fx(flat, tracing_mode="fake", _allow_non_fake_inputs=True)(*example)
                 for node in graph.graph.find_nodes(
                     op="call_function", target=torch.ops.aten.detach.default
@@ -98,7 +98,7 @@ class Replayer(Player):
 
 
 class Compiler(Player):
-    """`torch.compile`, once: a loop over a block of any length, or one round if `looped` is False."""
+    """`torch.compile`, once: if `looped`, a loop over a block of any length; else one round."""
 
     def __init__(self, step: Step, looped: bool) -> None:
         super().__init__(step)
@@ -141,7 +141,7 @@ class Compiler(Player):
             }
 
         # Rows of a few dozen numbers gain nothing from the compiler's own vector code.
-        tuning = {"cpp_wrapper": True, "cpp.simdlen": 1}
+        tuning: dict[str, Any] = {"cpp_wrapper": True, "cpp.simdlen": 1}
         loop = torch.compile(
             lambda state, inputs: scan(body, state, inputs), **options, options=tuning
         )

@@ -1,4 +1,4 @@
-"""The processes of a run. Nothing here feeds a decision: it serves metrics, logs and checkpoints."""
+"""The processes of a run. This serves metrics, logs and checkpoints, never a decision."""
 
 import atexit
 import os

@@ -72,7 +72,7 @@ class Share:
         return self.to_device(self.ranks.scatter(parts))
 
     def _check(self, problems: list[Problem]) -> None:
-        """A problem that keeps agents' data outside `agents` would be silently wrong when shared."""
+        """A problem with agents' data outside `agents` would be silently wrong when shared."""
         expected = [_probe(problem) for problem in problems]
         if self.runs == self.ranks.count == 1:
             return

@@ -81,7 +81,7 @@ class NumpyRouting:
             flat = residual.ravel()
             flat[relay_entry] += flow.ravel()[relay_place]
             flat[:: N + 1] -= flow.sum(1)
-            self.cost += 0.5 * flat @ flat
+            self.cost += 0.5 * float(flat @ flat)
             z.sum(0, out=used[k])
 
             at_receiver.ravel()[relay_place] = flat[relay_entry]

@@ -79,8 +79,10 @@ def _nodes(axes: Axes, mesh: Mesh, place: np.ndarray, short: np.ndarray) -> None
         (sources[short], "C3", "source below r_min"),
     ):
         if len(points):
-            axes.scatter(*points.T, size, color, label=label, zorder=3)
-    axes.scatter(*place[mesh.N :].T, 90, "C1", marker="s", label="access point", zorder=4)
+            axes.scatter(points[:, 0], points[:, 1], size, color, label=label, zorder=3)
+    axes.scatter(
+        place[mesh.N :, 0], place[mesh.N :, 1], 90, "C1", marker="s", label="access point", zorder=4
+    )
     for name, point in zip(mesh.ids, place, strict=True) if few else ():
         axes.annotate(
             name if len(name) <= 10 else "…" + name[-8:],

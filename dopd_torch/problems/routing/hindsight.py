@@ -33,7 +33,8 @@ def least_mean_cost(
     def by_node(values: np.ndarray, node: np.ndarray) -> sparse.csr_matrix:
         return sparse.csr_matrix((values, (node, links)), (len(mesh.ids), len(links)))[:N]
 
-    shares, own_lift, others_lift = cp.Variable(len(links), nonneg=True), *cp.Variable((2, N))
+    shares = cp.Variable(len(links), nonneg=True)
+    own_lift, others_lift = cp.Variable(N), cp.Variable(N)
     sent, received = (by_node(rates[src, slot], end) @ shares for end in (src, dst))
     cost = (
         cp.quad_form(shares, sparse.block_diag(blocks, "csc"), assume_PSD=True)

@@ -22,7 +22,7 @@ _MOST_LAYOUTS = 100
 
 @dataclass(frozen=True)
 class Mesh:
-    """Nodes 0 to N - 1 are sources and the rest are sinks. Links are sorted by `src`, then `dst`."""
+    """Nodes 0 to N - 1 are sources, the rest sinks. Links are sorted by `src`, then `dst`."""
 
     ids: list[str]
     N: int

@@ -142,7 +142,8 @@ class Routing(Problem):
     def cost(self, x: Tensor, draw: Rows) -> Tensor:
         if self.form == "direct":
             return x.new_zeros(len(x))
-        residual = self._less_rates(*self._split(x), draw)
+        z, shares = self._split(x)
+        residual = self._less_rates(z, shares, draw)
         return 0.5 * (residual * residual).sum(1)
 
     def constraint(self, x: Tensor, draw: Rows) -> Tensor:

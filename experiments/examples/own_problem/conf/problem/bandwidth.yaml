@@ -1,0 +1,2 @@
+_target_: bandwidth.Bandwidth
+capacity: 1.0

@@ -1,0 +1,132 @@
+import csv
+import io
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from dopd_torch.runner import cli
+from dopd_torch.runner.engine import Engine
+from dopd_torch.runner.ranks import Ranks
+from dopd_torch.runner.share import Share
+
+ROOT = Path(__file__).parents[1]
+TRAIN = str(ROOT / "experiments" / "train.py")
+TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+LOOPBACK = os.environ | {
+    "OMP_NUM_THREADS": "1",
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+}
+NO_EDGES = torch.empty(2, 0, dtype=torch.long)
+
+
+def rand(*shape, seed=0):
+    return torch.rand(*shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def close(found, expected, tolerance=1e-12):
+    found, expected = (torch.as_tensor(v, dtype=torch.float64) for v in (found, expected))
+    torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
+
+
+def edges_of(W):
+    receiver, sender = W.nonzero().T
+    return torch.stack([sender, receiver]), W[receiver, sender]
+
+
+def doubly_stochastic(N, seed):
+    """A mix of permutations: not symmetric."""
+    random = torch.Generator().manual_seed(seed)
+    eye = torch.eye(N, dtype=torch.float64)
+    first, second = (eye[torch.randperm(N, generator=random)] for _ in range(2))
+    return 0.5 * eye + 0.3 * first + 0.2 * second
+
+
+def dopd(*arguments):
+    """The command line, in this process."""
+    out, err, code = io.StringIO(), io.StringIO(), 0
+    with (
+        mock.patch.object(sys, "argv", ["dopd", *map(str, arguments)]),
+        redirect_stdout(out),
+        redirect_stderr(err),
+    ):
+        try:
+            cli.main()
+        except SystemExit as stop:
+            code = stop.code
+    return SimpleNamespace(code=code, out=out.getvalue(), err=err.getvalue())
+
+
+def train(folder, *arguments):
+    result = dopd(*arguments, f"hydra.run.dir='{folder}'")
+    assert result.code == 0, result.err
+    return summary(folder)
+
+
+def refusal(*arguments):
+    result = dopd(*arguments)
+    errors = [line for line in result.err.splitlines() if not line.startswith("note:")]
+    assert result.code == 1
+    assert len(errors) == 1, result.err
+    return errors[0]
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def table(path):
+    return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
+
+
+def events(folder):
+    return EventAccumulator(
+        str(folder), size_guidance={"scalars": 0}, purge_orphaned_data=False
+    ).Reload()
+
+
+def same_results(folder, reference, tolerance=1e-12):
+    for name in (path.name for path in reference.glob("*.csv")):
+        found, expected = table(folder / name), table(reference / name)
+        assert list(found[0]) == list(expected[0])
+        numbers = (
+            [[float(v or 0) for v in row.values()] for row in rows] for rows in (found, expected)
+        )
+        close(*numbers, tolerance)
+    steps = [event.step for event in events(folder).Scalars("violation/average")]
+    assert steps == [int(row["t"]) for row in table(reference / "metrics.csv")]
+
+
+def engine_for(*overrides):
+    config = cli.load_config(*overrides)
+    problems = config.build_problems()
+    return Engine(config, Share(problems, Ranks())), problems
+
+
+def play(engine, last):
+    stretches = []
+    while engine.t < last:
+        stretches.append(engine.play(last))
+    return [torch.cat(parts) for parts in zip(*stretches, strict=True)]
+
+
+def start(*arguments, **environment):
+    command = [sys.executable, TRAIN, *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.Popen(command, env=LOOPBACK | environment, **pipes)
+
+
+def wait_for(path, process):
+    deadline = time.monotonic() + 180
+    while not path.exists():
+        assert process.poll() is None, process.stdout.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.01)

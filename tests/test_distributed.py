@@ -1,0 +1,77 @@
+"""Real processes, talking over loopback."""
+
+import signal
+import socket
+import subprocess
+
+import pytest
+from helpers import LOOPBACK, ROOT, TORCHRUN, TRAIN, dopd, same_results, start, train, wait_for
+
+
+def torchrun(ranks, *arguments):
+    command = [*TORCHRUN, f"--nproc-per-node={ranks}", *map(str, arguments)]
+    done = subprocess.run(command, env=LOOPBACK, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("ranks", "sweep"),
+    [
+        (3, "problem=routing,dispatch,charging algorithm=dopd,adaptive,dopp,dust N=10 seed=1"),
+        (2, "N=2,131 runs=2 Q=2 hindsight=false algorithm=dopd,adaptive"),
+        (3, "N=3,70 problem=dispatch problem.directed=true algorithm=dust"),
+    ],
+    ids=["every pair", "batches and wide messages", "one-way links"],
+)
+def test_ranks_equal_a_single_process(tmp_path, ranks, sweep):
+    options = "-m", *sweep.split(), "T=100"
+    output = torchrun(ranks, TRAIN, *options, "hydra.sweep.dir=split")
+    assert dopd(*options, "hydra.sweep.dir=single").code == 0
+    folders = [path for path in (tmp_path / "single").iterdir() if path.is_dir()]
+    assert output.count("Results are in") == len(folders) > 1
+    for folder in folders:
+        for metrics in folder.rglob("decisions.csv"):
+            same_results(
+                tmp_path / "split" / metrics.parent.relative_to(tmp_path / "single"),
+                metrics.parent,
+                1e-9,
+            )
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["single", "split"]
+
+
+def test_a_resumed_run_can_change_its_ranks(tmp_path):
+    train(tmp_path / "whole", "N=9", "T=300")
+    train(tmp_path / "parts", "N=9", "T=50")
+    torchrun(2, TRAIN, "resume=parts", "T=200")
+    assert dopd("resume=parts", "T=300").code == 0
+    same_results(tmp_path / "parts", tmp_path / "whole", 1e-9)
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP], ids=["dies", "goes silent"])
+def test_a_lost_rank_stops_the_other_with_a_message(tmp_path, number):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        group = {
+            "MASTER_ADDR": "127.0.0.1",
+            "MASTER_PORT": str(probe.getsockname()[1]),
+            "WORLD_SIZE": "2",
+        }
+    options = "problem=dispatch", "T=1e9", "hydra.run.dir=run", "peer_timeout=15"
+    lead, other = (start(*options, RANK=str(rank), **group) for rank in range(2))
+    try:
+        wait_for(tmp_path / "run" / "metrics.csv", lead)
+        other.send_signal(number)
+        output = lead.communicate(timeout=90)[0]
+    finally:
+        for process in (lead, other):
+            process.kill()
+            process.wait()
+    assert lead.returncode == 1
+    assert "error: rank 0 lost touch" in output
+    assert "Traceback" not in output
+
+
+def test_the_example_with_one_private_agent_a_process():
+    lines = torchrun(3, ROOT / "experiments" / "examples" / "private_agents.py").splitlines()
+    assert sorted(lines) == [f"agent {i} wanted {i + 2} and takes {i + 1}.00" for i in range(3)]

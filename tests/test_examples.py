@@ -1,0 +1,66 @@
+import re
+
+import compare
+import numpy as np
+import pytest
+import reproduce
+from examples import classifiers, learn_step_size
+from helpers import ROOT
+
+import dopd_torch
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/embedding.md"])
+def test_code_in_the_docs_prints_what_its_comments_say(page, capsys):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
+    expected = re.findall(r"print\(.*\)  # (.*)", code)
+    exec(code, {})
+    assert expected
+    assert capsys.readouterr().out.splitlines() == expected
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    assert [name for name in dopd_torch.__all__ if f"`{name}" not in reference] == []
+
+
+def test_classifiers_keep_the_budget_and_come_near_the_central_loss():
+    results = classifiers.main(rounds=600)
+    assert results["online"][1] <= 1.02 * classifiers.BUDGET
+    assert results["online"][0] <= 1.1 * results["central"][0]
+
+
+def test_the_learned_step_size_wins_on_unseen_networks():
+    before, after = learn_step_size.main(epochs=30)
+    assert after < 0.99 * before
+
+
+def test_reproduce_draws_every_figure_and_judges_every_claim(tmp_path):
+    reproduce.main(["--seeds=2", "--rounds=6", f"--output={tmp_path / 'paper'}"])
+    assert len(list((tmp_path / "paper").glob("*.png"))) == 6
+    assert len(re.findall(r"\| (yes|NO) \|", (tmp_path / "paper" / "claims.md").read_text())) == 6
+
+
+def test_a_claim_fails_when_the_curves_go_against_it():
+    def sweep(power, scales):
+        t = np.tile(np.logspace(0, 4, 9), (3, 1))
+        kinds = {"total": t**power, "average": t ** (power - 1)}
+        return {
+            str(scale): {"t": t}
+            | {f"{r}/{k}": scale * v for r in reproduce.REGRETS for k, v in kinds.items()}
+            for scale in scales
+        }
+
+    assert all(
+        held for *_, held in reproduce.claims(sweep(0.4, [1, 2, 3]), sweep(0.4, [1, 1.05, 1.1]))
+    )
+    assert not any(
+        held for *_, held in reproduce.claims(sweep(0.6, [3, 2, 1]), sweep(0.6, [3, 2, 1]))
+    )
+
+
+def test_compare_prints_a_row_for_each_algorithm(capsys):
+    compare.main(["--seeds=1", "--rounds=1"])
+    rows = capsys.readouterr().out.splitlines()[2:]
+    assert [row.split("`")[1] for row in rows] == ["dopd", "adaptive", "dopp", "dust"]
+    assert len({row.split("|")[3] for row in rows}) == 1  # All are charged at the same start.

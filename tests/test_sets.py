@@ -1,0 +1,107 @@
+from unittest import mock
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from helpers import close, rand
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dopd_torch import (
+    Ball,
+    Box,
+    FixedSumBox,
+    InputError,
+    OneSidedHuber,
+    Product,
+    Simplex,
+    SmoothMax,
+)
+from dopd_torch.sets import checked_projection, diameter
+
+N, n = 3, 5
+MASK = torch.tensor([[1, 1, 1, 1, 1], [0, 1, 0, 1, 1], [0, 0, 1, 0, 0]]).bool()
+LOWER, UPPER = -rand(N, n, seed=1) * MASK, rand(N, n, seed=2) * MASK
+TOTAL = torch.stack([LOWER[0].sum() + 0.4, UPPER[1].sum(), LOWER[2].sum()])
+lower, upper, pinned = LOWER.numpy(), UPPER.numpy(), ~MASK.numpy()
+SETS = {
+    "box": (Box(LOWER, UPPER), lambda z: [z >= lower, z <= upper]),
+    "simplex": (Simplex(MASK, 2.0), lambda z: [z >= 0, cp.sum(z, axis=1) == 2, z[pinned] == 0]),
+    "ball": (
+        Ball([1, 2, 0.5], LOWER, MASK),
+        lambda z: [cp.norm(z - lower, axis=1) <= np.array([1, 2, 0.5]), z[pinned] == 0],
+    ),
+    "fixed sum": (
+        FixedSumBox(LOWER, UPPER, TOTAL),
+        lambda z: [z >= lower, z <= upper, cp.sum(z, axis=1) == TOTAL.numpy()],
+    ),
+    "product": (
+        Product([lambda x: x.clamp(-1, 0), Simplex()], [2, 3]),
+        lambda z: [z[:, :2] >= -1, z[:, :2] <= 0, z[:, 2:] >= 0, cp.sum(z[:, 2:], axis=1) == 1],
+    ),
+}
+# Quarters make ties, which is where sorting projections go wrong.
+POINTS = st.lists(st.integers(-12, 12), min_size=N * n, max_size=N * n).map(
+    lambda values: torch.tensor(values, dtype=torch.float64).view(N, n) / 4
+)
+
+
+@pytest.mark.parametrize("name", SETS)
+@settings(max_examples=20)
+@given(x=POINTS)
+def test_projections_agree_with_cvxpy(name, x):
+    project, limits = SETS[name]
+    z = cp.Variable((N, n))
+    least = cp.Problem(cp.Minimize(cp.sum_squares(z - x.numpy())), limits(z)).solve(cp.CLARABEL)
+    found = checked_projection(project, x)
+    close(found, z.value, 1e-3)
+    close((found - x).square().sum(), least, 1e-6)
+    z.value = found.numpy()
+    assert max(np.max(limit.violation()) for limit in limits(z)) < 1e-12
+
+
+def test_the_simplex_is_the_same_by_every_route():
+    x = (8 * rand(1000, 6)).round() / 4
+    expected = torch.cat([Simplex()(rows) for rows in x.split(100)])
+    close(Simplex()(x), expected)
+    with mock.patch("torch.compiler.is_compiling", return_value=True):
+        close(Simplex()(x), expected)
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_diameter_covers_the_set(name):
+    project = SETS[name][0]
+    points = torch.stack([project(50 * (rand(N, n, seed=seed) - 0.5)) for seed in range(200)], 1)
+    seen, stated = torch.cdist(points, points).amax((1, 2)), diameter(project, points[:, 0])
+    assert (seen <= stated + 1e-6).all()
+    assert seen[0] >= stated[0] / 1.5
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_projections_can_be_differentiated(name):
+    assert torch.autograd.gradcheck(SETS[name][0], (4 * rand(N, n, seed=5) - 2).requires_grad_())
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Box(1, 0), "is empty"),
+        (lambda: Box(torch.tensor([[0.0], [2.0]]), 1), "of agent 1 is empty"),
+        (lambda: Box(torch.nan, 1), "is empty"),
+        (lambda: Ball(-1), "is empty"),
+        (lambda: Simplex(torch.tensor([[True], [False]])), "of agent 1 is empty"),
+        (lambda: checked_projection(FixedSumBox(0, 1, [1, 4]), rand(2, 3)), "of agent 1 is empty"),
+        (lambda: checked_projection(Product([Box(0, 1)], [2]), rand(2, 3)), "does not fit"),
+        (lambda: SmoothMax(0), "mu must be"),
+    ],
+)
+def test_bad_sets_are_refused(make, message):
+    with pytest.raises(InputError, match=message):
+        make()
+
+
+def test_penalties_at_points_worked_by_hand():
+    x = torch.tensor([-3.0, -1, 0, 1, 2, 5])
+    close(SmoothMax(2)(x), [0, 1 / 8, 1 / 2, 9 / 8, 2, 5])
+    close(OneSidedHuber(2)(x), [0, 0, 0, 1 / 4, 1, 4])
