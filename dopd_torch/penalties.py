@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor, nn
 from torch.nn.functional import huber_loss, threshold
 
@@ -18,7 +19,7 @@ def _rounded_ramp(x: Tensor, start: float, width: float) -> Tensor:
     """With u = x - start: 0 below 0, u^2 / (2 width) up to `width`, and u - width / 2 beyond."""
     # Not smooth_l1_loss: its gradient rounds differently by position in the tensor, so that batched
     # and split runs would drift from single ones.
-    corner = x.new_full((), start).expand_as(x)
+    corner = torch.full((), start, dtype=x.dtype, device=x.device).expand(x.shape)
     return huber_loss(threshold(x, start, start), corner, "none", width) * (1 / width)
 
 

@@ -53,5 +53,5 @@ class DOPD(Algorithm):
         lam, y = now.mix(state["lam"], state["y"])
         penalty, price = now.pull_back(self.penalty, N * y, lam / N)
         x = self.feasible_set(state["x"] - alpha * now.gradient(state["x"], price))
-        lam = (lam + alpha / N * penalty).relu()
+        lam = (lam + alpha / N * penalty).relu_()
         return {"lam": lam, **now.track(y, state["g"], x)}

@@ -73,7 +73,7 @@ class Round:
         (self.charged, self.usage), self.direction = values_and_gradient(
             lambda x: (self.cost(x), self.constraint(x)),
             x,
-            (x.new_ones(len(x)), price),
+            (torch.ones(len(x), dtype=x.dtype, device=x.device), price),
             self.differentiable,
         )
         return self.direction

@@ -9,6 +9,7 @@ from torch import Tensor
 
 class Exchange(Protocol):
     ids: Tensor  # The network-wide id of each row that a call returns.
+    bytes_sent: int
 
     def __call__(self, own: Tensor) -> Tensor:
         """Append the rows of other processes' agents that send to ours."""

@@ -155,5 +155,6 @@ class Dispatch(Problem):
             axes.stairs(lower, edges, color="C1", linewidth=0.7, label="minimum")
             figure.legend(loc="outside right upper")
         axes.set(xlabel="generators that can move, cheapest first", ylabel="MW")
+        axes.locator_params("x", integer=True)
         axes.set_title(f"Supply {float(x.sum()):,.0f} MW, demand {self.demand:,.0f} MW")
         return {"dispatch": figure}

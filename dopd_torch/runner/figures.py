@@ -38,7 +38,7 @@ def draw_curves(rounds: Sequence[int], curves: dict[str, np.ndarray]) -> Figure:
         if (
             len(known)
             and known.min() >= 0
-            and known.max() > 10 * known[known > 0].min(initial=np.inf)
+            and known.max() > 100 * known[known > 0].min(initial=np.inf)
         ):
             axes.set_yscale("log", nonpositive="mask")
         axes.minorticks_off()

@@ -7,7 +7,7 @@ import sys
 import torch
 
 _ALL_THREADS = torch.get_num_threads()
-_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_MXFAST = -1, -4, 1
 
 
 def suit_machine(numbers: int) -> None:
@@ -19,3 +19,4 @@ def suit_machine(numbers: int) -> None:
         mallopt = getattr(ctypes.CDLL(None), "mallopt", lambda *_: None)
         mallopt(_M_TRIM_THRESHOLD, 1 << 30)
         mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_MXFAST, 0)  # Its lists of tiny blocks are merged anew for each tensor.

@@ -54,6 +54,7 @@ def _canvas(mesh: Mesh, title: str) -> tuple[Figure, Axes, np.ndarray]:
     axes.set(xlabel="hops from a sink, on the path of least airtime (the file has no positions)")
     place = _layers(mesh)
     axes.set(yticks=[], xticks=np.unique(place[:, 0]))
+    place[:, 0] -= (place[:, 1] - 0.5) ** 2 * 1.5  # Bowed, or links within a column would overlap.
     return figure, axes, place
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
+from torch.nn.functional import mse_loss
 
 from dopd_torch.errors import InputError
 from dopd_torch.evaluation.hindsight import Optimum
@@ -144,7 +145,9 @@ class Routing(Problem):
             return x.new_zeros(len(x))
         z, shares = self._split(x)
         residual = self._less_rates(z, shares, draw)
-        return 0.5 * (residual * residual).sum(1)
+        # As a loss, since autograd then needs one pass over the N x N table rather than three.
+        zero = torch.zeros((), dtype=x.dtype, device=x.device).expand(z.shape)
+        return 0.5 * mse_loss(residual, zero, reduction="none").sum(1)
 
     def constraint(self, x: Tensor, draw: Rows) -> Tensor:
         if self.form == "direct":
