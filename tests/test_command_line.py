@@ -36,6 +36,13 @@ def test_events_hold_the_values_of_the_summary(tmp_path):
     assert yaml.safe_load(text)["problem"]["form"] == "paper"
 
 
+@pytest.mark.parametrize("problem", ["routing", "dispatch", "charging"])
+def test_one_agent_alone(tmp_path, problem):
+    result = train(tmp_path / "run", f"problem={problem}", "N=1", "Q=3", "T=200")
+    assert (result["N"], result["lam_disagreement"]) == (1, 0)
+    assert result["regret"] is not None
+
+
 def test_a_shortfall_is_said_plainly():
     out = dopd("N=10", "T=5", "hindsight=false").out
     assert "BELOW r_min" in out
@@ -154,6 +161,10 @@ class Broken(Bandwidth):
         values[rounds == 150, 3] = torch.nan
         return {"value": values}
 
+class Unseeded(Bandwidth):
+    def draw(self, rounds):
+        return {"value": torch.rand(len(rounds), self.N)}
+
 class Unbalanced(Bandwidth):
     def __init__(self):
         super().__init__(N=3)
@@ -191,6 +202,7 @@ def test_an_own_problem_gets_the_whole_harness(tmp_path, own):
     [
         ("Forgetful", "runs=2", "other values when batched"),
         ("Broken", "hindsight=false", "round 150: the cost of agent 3"),
+        ("Unseeded", "T=5", "draw with self.uniform"),
         ("Unbalanced", "T=5", "DOPP or DUST"),
         ("Missing", "T=5", "cannot import variants.Missing"),
     ],

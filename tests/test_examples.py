@@ -10,7 +10,7 @@ from helpers import ROOT
 import dopd_torch
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/embedding.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/embedding.md", "docs/extending.md"])
 def test_code_in_the_docs_prints_what_its_comments_say(page, capsys):
     code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
     expected = re.findall(r"print\(.*\)  # (.*)", code)

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from dopd_torch.algorithms.push_sum import PushSumAlgorithm
 from dopd_torch.algorithms.round import Round, RowFunction
-from dopd_torch.network.edges import can_inspect
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection
 
@@ -64,7 +63,7 @@ class DUST(PushSumAlgorithm):
             moving = distance > 100 * torch.finfo(x.dtype).eps * x.detach().norm(
                 dim=1, keepdim=True
             )
-            if can_inspect(x) and not moving.any():
+            if not moving.any():
                 break
             last, slope = slope, now.pull_back(now.constraint, x, price)[1]
             bend = (slope - last).detach().norm(dim=1, keepdim=True) / distance

@@ -11,7 +11,7 @@ from dopd_torch.algorithms.round import Round, refuse_non_finite
 from dopd_torch.network.schedule import Schedule
 from dopd_torch.rows import Rows
 from dopd_torch.runner.config import Config
-from dopd_torch.runner.machine import suit_machine
+from dopd_torch.runner.machine import Machine
 from dopd_torch.runner.players import Compiler, Player, Replayer, pick
 from dopd_torch.runner.share import Share
 
@@ -37,7 +37,7 @@ class Engine:
         self.t = 0
         # From the whole network's size, so that every rank ends its blocks at the same rounds.
         size = graph.num_agents * (state.x.size(1) + state.g.size(1)) + graph.edge_index.size(1)
-        suit_machine(size // share.ranks.count)
+        self.machine = Machine(size // share.ranks.count)
         self.stretch = _power_of_two(min(_STRETCH_NUMBERS // size, _LONGEST_STRETCH))
         self.block = min(256, self.stretch, _power_of_two(_BLOCK_NUMBERS // size))
         self.player = self._choose_player(config.compile)
@@ -63,6 +63,7 @@ class Engine:
         parts = []
         while self.t < last:
             parts.append(self._block(min(last, self._end(self.block))))
+            self.machine.tidy()
         costs, usages = zip(*parts, strict=True)
         return torch.cat(costs), torch.cat(usages)
 

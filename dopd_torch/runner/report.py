@@ -5,7 +5,7 @@ import io
 import json
 import re
 import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +41,7 @@ class Report:
             each = [curves(values) for values in point["runs"]]
             logged = dict(zip(self.seed_folders, each, strict=True))
             if self.config.runs > 1:
-                mean, spread = _mean_and_spread(each)
+                mean, spread = _over_seeds(each, np.mean), _over_seeds(each, _deviation)
                 logged[self.folder] = mean | {f"spread/{tag}": std for tag, std in spread.items()}
             for path, values in logged.items():
                 self.boards[path].scalars(values, point["t"], point["time"])
@@ -76,9 +76,10 @@ class Report:
             summary = header | {"seed": config.seeds[k], "runs": 1} | finals[-1]
             _write_json(path / "summary.json", summary)
         if config.runs > 1:
-            mean, spread = _mean_and_spread(finals)
-            summary = header | dict.fromkeys(finals[0]) | mean | header | {"spread": spread}
+            summary = header | dict.fromkeys(finals[0]) | _over_seeds(finals, np.mean) | header
             summary["hindsight_kind"] = finals[0]["hindsight_kind"]
+            for name, statistic in (("spread", _deviation), ("least", min), ("greatest", max)):
+                summary[name] = _over_seeds(finals, statistic)
             _write_json(self.folder / "summary.json", summary)
         self.boards[self.folder].finish()
         return summary
@@ -146,13 +147,13 @@ def _columns(table: list[dict[str, float]]) -> list[str]:
     return list(dict.fromkeys(tag for row in table for tag in row))
 
 
-def _mean_and_spread(runs: list[dict[str, Any]]) -> tuple[dict[str, float], dict[str, float]]:
+def _deviation(values: list[float]) -> float:
+    return float(np.std(values, ddof=1))
+
+
+def _over_seeds(runs: list[dict[str, Any]], statistic: Callable[..., Any]) -> dict[str, float]:
     names = [name for name in runs[0] if all(isinstance(run.get(name), float) for run in runs)]
-    values = {name: np.array([run[name] for run in runs]) for name in names}
-    return (
-        {name: float(each.mean()) for name, each in values.items()},
-        {name: float(each.std(ddof=1)) for name, each in values.items()},
-    )
+    return {name: float(statistic([run[name] for run in runs])) for name in names}
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:

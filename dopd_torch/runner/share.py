@@ -74,6 +74,12 @@ class Share:
     def _check(self, problems: list[Problem]) -> None:
         """A problem with agents' data outside `agents` would be silently wrong when shared."""
         expected = [_probe(problem) for problem in problems]
+        drawn, again = problems[0].first_draw(), problems[0].first_draw()
+        if not all(torch.allclose(drawn[name], again[name], equal_nan=True) for name in drawn):
+            raise InputError(
+                f"{type(self.problem).__name__}.draw gives other values each time that it is asked "
+                "for round 1; draw with self.uniform, or look values up by round"
+            )
         if self.runs == self.ranks.count == 1:
             return
         whole = select_rows(stack_rows(expected), self.rows)

@@ -183,9 +183,11 @@ class Routing(Problem):
         return {"r_min": self.r_min}
 
     def remarks(self, summary: dict[str, Any]) -> list[str]:
-        rate = summary["min_rate"]
+        rate = summary.get("least", summary)["min_rate"]  # A mean over seeds could hide a miss.
         verdict = "meets" if rate >= self.r_min else "is BELOW"
-        lines = [f"The worst true rate, min_rate = {rate:.5g}, {verdict} r_min = {self.r_min:g}."]
+        whose = " of any seed" if "least" in summary else ""
+        found = f"The worst true rate{whose}, min_rate = {rate:.5g}"
+        lines = [f"{found}, {verdict} r_min = {self.r_min:g}."]
         if rate < 0:
             lines.append("At a negative rate, a node's queue grows without end.")
         if rate < self.r_min and self.form == "paper":
