@@ -25,6 +25,12 @@ LOOPBACK = os.environ | {
     "OMP_NUM_THREADS": "1",
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
 }
+LISTED_OPTIMA = {
+    "24_ieee_rts": 61001.24,
+    "118_ieee": 93026.73,
+    "2000_goc": 942434.83,
+    "13659_pegase": 8729313.14,
+}
 NO_EDGES = torch.empty(2, 0, dtype=torch.long)
 
 

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import close, engine_for, play, rand, train
+from helpers import LISTED_OPTIMA, close, engine_for, play, rand, train
 
 from dopd_torch import AdaptiveDOPD, Ball, Box, FixedSumBox, GraphSequence, InputError, Simplex
 
@@ -87,15 +87,7 @@ def test_an_unbounded_set_is_refused():
             AdaptiveDOPD(lambda x: x, feasible_set).init(rand(2, 2))
 
 
-@pytest.mark.parametrize(
-    ("case", "optimum"),
-    [
-        ("24_ieee_rts", 61001.24),
-        ("118_ieee", 93026.73),
-        ("2000_goc", 942434.83),
-        ("13659_pegase", 8729313.14),
-    ],
-)
+@pytest.mark.parametrize(("case", "optimum"), LISTED_OPTIMA.items())
 def test_dispatch_on_real_grids(case, optimum, shared_data, tmp_path):
     path = shared_data / "matpower" / f"pglib_opf_case{case}.m"
     result = train(tmp_path / "run", "problem=dispatch", f"problem.case={path}")

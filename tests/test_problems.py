@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from helpers import close, engine_for, play, refusal, table, train
+from helpers import LISTED_OPTIMA, close, engine_for, play, refusal, table, train
 
 from dopd_torch import InputError, check_network
 from dopd_torch.problems import charging
@@ -167,15 +167,7 @@ def test_dispatch_hindsight_agrees_with_cvxpy_on_every_kind_of_cost(tmp_path):
         assert problem.hindsight(7).cost == pytest.approx(7 * best, rel=1e-6, abs=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("case", "optimum"),
-    [
-        ("24_ieee_rts", 61001.24),
-        ("118_ieee", 93026.73),
-        ("2000_goc", 942434.83),
-        ("13659_pegase", 8729313.14),
-    ],
-)
+@pytest.mark.parametrize(("case", "optimum"), LISTED_OPTIMA.items())
 def test_dispatch_finds_the_listed_optima(case, optimum, shared_data):
     problem = Dispatch(case=shared_data / "matpower" / f"pglib_opf_case{case}.m")
     problem.tally({"scale": torch.ones(1, problem.N).double()})
