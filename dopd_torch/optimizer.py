@@ -60,15 +60,15 @@ class NetworkOptimizer:
         The agents keep the sum of the constraints at or below 0.
         """
         every = [p for own in self._parameters for p in own]
-        losses, constraints = (
-            value if isinstance(value, Tensor) else torch.stack(list(value))
-            for value in (losses, constraints)
-        )
+        with torch.enable_grad():  # Reshaping must not cut them off from the models.
+            losses, constraints = (
+                value if isinstance(value, Tensor) else torch.stack(list(value))
+                for value in (losses, constraints)
+            )
+            if constraints.dim() == 1:
+                constraints = constraints[:, None]
         if not (losses.requires_grad or constraints.requires_grad):
             raise InputError("losses and constraints have no gradients; compute them with grad on")
-        if constraints.dim() == 1:
-            with torch.enable_grad():
-                constraints = constraints[:, None]
         x, g = self._flatten(every).detach(), constraints.detach().to(every[0].dtype)
 
         def as_function(values: Tensor) -> Callable[[Tensor], Tensor]:

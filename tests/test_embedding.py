@@ -204,6 +204,16 @@ def test_the_optimizer_follows_the_algorithm_itself(kind):
     close(flat(agents), state.x, 1e-9)
 
 
+def test_the_optimizer_takes_lists_under_no_grad():
+    agents, twins = models(), models()
+    steps(agents, NetworkOptimizer(agents, Ball(2)), [0])
+    optimizer = NetworkOptimizer(twins, Ball(2))
+    values = list(losses(flat(twins), 0)), list(usage(flat(twins)))
+    with torch.no_grad():
+        optimizer.step(*values, *edges_of(doubly_stochastic(3, 0)))
+    assert flat(agents).equal(flat(twins))
+
+
 def test_the_optimizer_resumes_from_its_state_dict():
     agents, twins, file = models(), models(), io.BytesIO()
     optimizer, other = NetworkOptimizer(agents, Ball(2)), NetworkOptimizer(twins, Ball(2))
