@@ -27,7 +27,7 @@ class Schedule:
         self, graph: GraphSequence, network_size: int, mixing: Mixing, rule: str, push_sum: bool
     ) -> None:
         self.mixing, self.network_size, self.push_sum = mixing, network_size, push_sum
-        self.rule = weights.RULES[rule]
+        self.rule = weights.find_rule(rule)
         own = mixing.agent_ids()
         graph = graph.select(_in_row_order(graph, own))
         self.graph = graph
@@ -99,9 +99,7 @@ def _in_row_order(graph: GraphSequence, own: Tensor | None) -> Tensor:
 
 def check_graph(graph: GraphSequence, rule: str, push_sum: bool) -> None:
     """Refuse a sequence that is never connected, or whose weights do not suit the algorithm."""
-    if rule not in weights.RULES:
-        raise InputError(f"there are no weights {rule!r}; choose from {', '.join(weights.RULES)}")
-    if rule == "push_sum" and not push_sum:
+    if weights.find_rule(rule) is weights.push_sum and not push_sum:
         raise InputError("push_sum weights suit DOPP and DUST alone; choose metropolis or uniform")
     if graph.directed and not push_sum:
         raise InputError(

@@ -30,6 +30,12 @@ def push_sum(wiring: Wiring, live: Tensor, num_agents: int, dtype: torch.dtype) 
 RULES: dict[str, WeightRule] = {"uniform": uniform, "metropolis": metropolis, "push_sum": push_sum}
 
 
+def find_rule(name: str) -> WeightRule:
+    if name not in RULES:
+        raise InputError(f"there is no weight rule {name!r}; choose from {', '.join(RULES)}")
+    return RULES[name]
+
+
 def mixing_weights(
     edge_index: Tensor,
     num_agents: int,
@@ -41,11 +47,9 @@ def mixing_weights(
     `uniform` is the paper's 1 / N, `metropolis` is 1 / (1 + the larger degree of the two ends), and
     `push_sum` is 1 / (1 + the sender's out-degree). A self-loop gets the rest of the unit weight.
     """
-    if rule not in RULES:
-        raise InputError(f"there is no weight rule {rule!r}; choose from {', '.join(RULES)}")
     sender, receiver = edge_list(edge_index, None, num_agents)[0]
     wiring = Wiring(sender, receiver, num_agents, num_agents)
-    weight = RULES[rule](wiring, sender != receiver, num_agents, dtype)
+    weight = find_rule(rule)(wiring, sender != receiver, num_agents, dtype)
     rest = kept_weight(wiring, weight, by_column=rule == "push_sum")
     return weight.where(sender != receiver, rest[sender])
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import brentq
 from torch import Tensor
 
+from dopd_torch.algorithms.round import values_and_gradient
 from dopd_torch.errors import InputError
 from dopd_torch.evaluation.hindsight import Optimum
 from dopd_torch.problems.base import (
@@ -117,9 +118,7 @@ class Dispatch(Problem):
         )
 
     def _marginal(self, x: Tensor, draw: Rows) -> Tensor:
-        with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            return torch.autograd.grad(self.cost(x, draw).sum(), x)[0]
+        return values_and_gradient(lambda x: (self.cost(x, draw),), x, (x.new_ones(len(x)),))[1]
 
     def round_metrics(self, usage: Tensor) -> Rows:
         return {"mean_unserved": usage[:, 0].relu() / (abs(self.demand) or 1)}

@@ -56,9 +56,8 @@ def _lenient(argument: str) -> str:
         return argument
     key, value = match.groups()
     if re.search(r"[^\x00-\x7f]|\w \(|/[^,]*=", value) and not re.match(r"""['"\[{]""", value):
-        value = (
-            "'" + value.replace("'", r"\'") + "'"
-        )  # A path that Hydra's grammar cannot read bare.
+        # A path that Hydra's grammar cannot read bare.
+        value = "'" + value.replace("'", r"\'") + "'"
     plain = key in _GROUPS or key in {field.name for field in fields(Config)}
     return f"{key}={value}" if plain else f"++{key}={value}"
 

@@ -66,8 +66,9 @@ class Config:
         return options
 
     def weight_rule(self) -> str:
-        push_sum = self._arguments("algorithm", Algorithm)[0].push_sum
-        return str(self.algorithm.get("weights") or ("push_sum" if push_sum else "metropolis"))
+        return str(
+            self.algorithm.get("weights") or ("push_sum" if self._push_sum else "metropolis")
+        )
 
     def build_problems(self) -> list[Problem]:
         """One checked problem for each seed."""
@@ -88,6 +89,10 @@ class Config:
             **arguments,
         )
 
+    @property
+    def _push_sum(self) -> bool:
+        return find_target(self.algorithm, "algorithm").push_sum
+
     def _build_problem(self, seed: int) -> Problem:
         target, arguments = self._arguments("problem", Problem)
         kinds = parameter_kinds(target)
@@ -101,8 +106,7 @@ class Config:
         if self.N not in (None, problem.N):
             raise InputError(f"this problem has {problem.N} agents, but N={self.N}; leave N out")
         problem.graph = problem.graph.periodic(self.Q, seed)
-        push_sum = self._arguments("algorithm", Algorithm)[0].push_sum
-        check_graph(problem.graph, self.weight_rule(), push_sum)
+        check_graph(problem.graph, self.weight_rule(), self._push_sum)
         return problem
 
     def _arguments(self, group: str, base: type) -> tuple[Any, dict[str, Any]]:

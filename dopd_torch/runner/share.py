@@ -61,8 +61,9 @@ class Share:
         if self.ranks.count == 1:
             return rows
         parts = self.ranks.gather({name: values.cpu().clone() for name, values in rows.items()})
-        order = self._owner.argsort(stable=True).argsort()
-        return select_rows(stack_rows(parts), order) if parts else {}
+        if not parts:
+            return {}
+        return select_rows(stack_rows(parts), self._owner.argsort(stable=True).argsort())
 
     def scatter(self, rows: Rows | None) -> Rows:
         """This process's part of the lead's rows."""
@@ -97,13 +98,9 @@ class Share:
 
 
 def _probe(problem: Problem, rows: int | None = None) -> Rows:
-    start, draw, rows = problem.start(), problem.first_draw(), rows or problem.N
-    start = shape_checked("start", lambda x: x.double(), rows, None)(start).double()
+    draw, rows = problem.first_draw(), rows or problem.N
+    start = shape_checked("start", lambda x: x, rows, None)(problem.start().double())
     x = checked_projection(problem.feasible_set(), start)
-    return {
-        "x": x,
-        "cost": shape_checked("cost", lambda x: problem.cost(x, draw), rows)(x).nan_to_num(),
-        "g": shape_checked("constraint", lambda x: problem.constraint(x, draw), rows, None)(
-            x
-        ).nan_to_num(),
-    }
+    cost = shape_checked("cost", lambda x: problem.cost(x, draw), rows)
+    constraint = shape_checked("constraint", lambda x: problem.constraint(x, draw), rows, None)
+    return {"x": x, "cost": cost(x).nan_to_num(), "g": constraint(x).nan_to_num()}
