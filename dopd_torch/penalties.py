@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import huber_loss, threshold
 
 from dopd_torch.errors import InputError
+from dopd_torch.internals import is_transformed
 
 
 def _positive(mu: float) -> float:
@@ -17,6 +18,10 @@ def _positive(mu: float) -> float:
 
 def _rounded_ramp(x: Tensor, start: float, width: float) -> Tensor:
     """With u = x - start: 0 below 0, u^2 / (2 width) up to `width`, and u - width / 2 beyond."""
+    if is_transformed():  # Forward-mode autograd cannot follow the gradient of huber_loss.
+        u = (x - start).relu()
+        rounded = u.clamp(max=width)
+        return rounded * (u - rounded / 2) * (1 / width)
     # Not smooth_l1_loss: its gradient rounds differently by position in the tensor, so that batched
     # and split runs would drift from single ones.
     corner = torch.full((), start, dtype=x.dtype, device=x.device).expand(x.shape)

@@ -9,13 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from dopd_torch.errors import InputError
+from dopd_torch.internals import is_transformed, values_of
 
 Projection = Callable[[Tensor], Tensor]
 
 
 def _refuse_empty(empty: Tensor, cause: str) -> None:
     """`empty` is a scalar, or has a row for each agent."""
-    if empty.is_meta or not empty.any():
+    found = values_of(empty)
+    if found is None or not found.any():
         return
     whose = f" of agent {int(empty.nonzero()[0, 0])}" if empty.dim() == 2 else ""
     raise InputError(f"the feasible set{whose} is empty: {cause}")
@@ -41,7 +43,8 @@ _numpy_sorted.register_fake(lambda x: x.new_empty(x.shape))
 
 def _descending(x: Tensor) -> Tensor:
     # NumPy sorts many short rows several times faster than torch does.
-    if x.is_cpu and x.dtype == torch.float64 and x.numel() > 4096 and not x.requires_grad:
+    plain = not x.requires_grad and (torch.compiler.is_compiling() or not is_transformed())
+    if x.is_cpu and x.dtype == torch.float64 and x.numel() > 4096 and plain:
         return _numpy_sorted(x).flip(1)
     return x.sort(descending=True).values
 
@@ -145,7 +148,8 @@ class FixedSumBox(Box):
     def __init__(self, lower: Any, upper: Any, total: Any) -> None:
         super().__init__(lower, upper)
         self._keep(total=_column(total))
-        if not self.lower.is_meta and not (self.upper - self.lower).isfinite().all():
+        finite = values_of((self.upper - self.lower).isfinite())
+        if finite is not None and not finite.all():
             raise InputError("FixedSumBox needs finite bounds; for x >= 0 alone, use Simplex")
 
     def check(self, x: Tensor) -> None:

@@ -17,27 +17,31 @@ import numpy as np
 import torch
 from baselines.by_numba import NumbaRouting
 from baselines.by_numpy import NumpyDispatch, NumpyRouting
+from baselines.by_torch import Rollout, SingleCalls, TorchLoop
 from baselines.single_agent import CooperLoop, LibraryCall
 
-from dopd_torch.runner.cli import load_config
-from dopd_torch.runner.engine import Engine
-from dopd_torch.runner.history import History
-from dopd_torch.runner.players import Player
+from dopd_torch.engine.players import Compiler
+from dopd_torch.runner.options.arguments import load_config
 from dopd_torch.runner.ranks import Ranks
+from dopd_torch.runner.results.history import History
+from dopd_torch.runner.rounds import Rounds
 from dopd_torch.runner.share import Share
 
 
 class Case(NamedTuple):
-    options: str
+    ours: str | Callable[[], Any]  # The options of a run, or code that calls the library.
     rounds: int  # In each timed turn.
     rivals: dict[str, Callable[[Any], Any]]
     whole_run: int = 0  # Rounds of a separate, whole run that measures memory and overheads.
 
 
 _ROUTING: dict[str, Callable[[Any], Any]] = {"NumPy": NumpyRouting, "Numba": NumbaRouting}
+_TORCH: dict[str, Callable[[Any], Any]] = {"torch": lambda _: TorchLoop()}
 CASES = {
+    "calls": Case(SingleCalls, 1024, _TORCH),
+    "rollout": Case(Rollout, 1024, _TORCH),
+    "rollout-compiled": Case(lambda: Rollout(compile=True), 1024, _TORCH),
     "routing-20": Case("N=20", 1024, _ROUTING, 10_000),
-    "routing-20-unrecorded": Case("N=20", 1024, _ROUTING),
     "routing-20-compiled": Case("N=20 compile=true", 1024, _ROUTING, 10_000),
     "routing-20-batch": Case("N=20 runs=64", 1024, _ROUTING, 10_000),
     "routing-20-batch-compiled": Case("N=20 runs=64 compile=true", 1024, _ROUTING),
@@ -45,7 +49,7 @@ CASES = {
     "routing-1000-compiled": Case("N=1000 compile=true", 64, _ROUTING, 1000),
     "dispatch-100000": Case("problem=dispatch N=100000", 32, {"NumPy": NumpyDispatch}, 1000),
     "dispatch-1000000": Case("problem=dispatch N=1000000", 4, {"NumPy": NumpyDispatch}, 200),
-    "single-agent": Case("", 1000, {"Cooper": lambda _: CooperLoop()}),
+    "single-agent": Case(LibraryCall, 1000, {"Cooper": lambda _: CooperLoop()}),
 }
 
 
@@ -55,19 +59,20 @@ class Harness:
     def __init__(self, options: str) -> None:
         config = load_config(*options.split())
         self.problems = config.build_problems()
-        self.engine = Engine(config, Share(self.problems, Ranks()))
+        make, share = config.algorithm_for(self.problems[0]), Share(self.problems, Ranks())
+        self.rounds = Rounds(share, make, config.weight_rule(), config.compile)
         self.history = History(
-            self.problems, getattr(self.engine.algorithm, "penalty", None), False
+            self.problems, getattr(self.rounds.algorithm, "penalty", None), False
         )
 
     def play(self, count: int) -> None:
-        last = self.engine.t + count
-        while self.engine.t < last:
-            self.history.add_rounds(*self.engine.play(last))
+        last = self.rounds.t + count
+        while self.rounds.t < last:
+            self.history.add_rounds(*self.rounds.play(last))
 
     @property
     def x(self) -> np.ndarray:
-        self.history.take_decisions(self.engine.state["x"])
+        self.history.take_decisions(self.rounds.state["x"])
         return self.history.decisions[0].numpy()
 
 
@@ -81,9 +86,7 @@ def check_same(ours: Any, rival: Any) -> None:
 
 def time_case(name: str, turns: int) -> dict[str, Any]:
     case = CASES[name]
-    ours: Any = Harness(case.options) if case.options else LibraryCall()
-    if name.endswith("unrecorded"):
-        ours.engine.player = Player(ours.engine.step)
+    ours: Any = Harness(case.ours) if isinstance(case.ours, str) else case.ours()
     problems = getattr(ours, "problems", [None])
     players = {"ours": ours} | {rival: make(problems[0]) for rival, make in case.rivals.items()}
     for player in players.values():
@@ -97,14 +100,17 @@ def time_case(name: str, turns: int) -> dict[str, Any]:
             player.play(case.rounds)
             runs = len(problems) if player is ours else 1
             seconds[label].append((time.perf_counter() - started) / case.rounds / runs)
-    compile_seconds = ours.engine.player.compile_seconds if case.options else 0
-    return {"seconds": seconds, "compile": compile_seconds, "threads": torch.get_num_threads()}
+    return {"seconds": seconds, "compile": Compiler.seconds, "threads": torch.get_num_threads()}
 
 
 def whole_run(case: Case) -> str:
     """The peak memory of a real run, and its time outside the rounds."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, str(Path(__file__).with_name("train.py")), *case.options.split()]
+        command = [
+            sys.executable,
+            str(Path(__file__).with_name("train.py")),
+            *str(case.ours).split(),
+        ]
         started = time.perf_counter()
         child = subprocess.Popen(
             [*command, f"T={case.whole_run}", f"hydra.run.dir={folder}"], stdout=subprocess.DEVNULL
@@ -114,7 +120,7 @@ def whole_run(case: Case) -> str:
         loop = json.loads(Path(folder, "summary.json").read_text())["loop_seconds"]
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     figures = f"{loop:.1f} | {total - loop:.1f} | {peak / 1e9:.2f}"
-    return f"| {case.options} | {case.whole_run:,} | {figures} |"
+    return f"| {case.ours} | {case.whole_run:,} | {figures} |"
 
 
 def _with_spread(values: list[float], scale: float = 1) -> str:

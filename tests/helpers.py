@@ -13,9 +13,11 @@ from unittest import mock
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from dopd_torch import DOPD, DOPP, DUST, AdaptiveDOPD
 from dopd_torch.runner import cli
-from dopd_torch.runner.engine import Engine
+from dopd_torch.runner.options.arguments import load_config
 from dopd_torch.runner.ranks import Ranks
+from dopd_torch.runner.rounds import Rounds
 from dopd_torch.runner.share import Share
 
 ROOT = Path(__file__).parents[1]
@@ -31,6 +33,7 @@ LISTED_OPTIMA = {
     "2000_goc": 942434.83,
     "13659_pegase": 8729313.14,
 }
+ALGORITHMS = [DOPD, AdaptiveDOPD, DOPP, DUST]
 NO_EDGES = torch.empty(2, 0, dtype=torch.long)
 
 
@@ -41,6 +44,12 @@ def rand(*shape, seed=0):
 def close(found, expected, tolerance=1e-12):
     found, expected = (torch.as_tensor(v, dtype=torch.float64) for v in (found, expected))
     torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
+
+
+def same_states(found, expected, kind, tolerance):
+    assert found.t == expected.t
+    for name in kind.fields:
+        close(found[name], expected[name], tolerance)
 
 
 def edges_of(W):
@@ -112,9 +121,10 @@ def same_results(folder, reference, tolerance=1e-12):
 
 
 def engine_for(*overrides):
-    config = cli.load_config(*overrides)
+    config = load_config(*overrides)
     problems = config.build_problems()
-    return Engine(config, Share(problems, Ranks())), problems
+    make, share = config.algorithm_for(problems[0]), Share(problems, Ranks())
+    return Rounds(share, make, config.weight_rule(), config.compile), problems
 
 
 def play(engine, last):

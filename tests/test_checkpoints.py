@@ -7,7 +7,7 @@ import pytest
 import torch
 from helpers import ROOT, dopd, refusal, same_results, start, summary, train, wait_for
 
-from dopd_torch.runner import folder as folders
+from dopd_torch.runner.results import folder as folders
 
 FIXTURES = ROOT / "tests" / "data" / "format_1"
 

@@ -5,8 +5,8 @@ import yaml
 from helpers import ROOT, dopd, events, refusal, same_results, summary, table, train
 from tensorboard.plugins.hparams import metadata
 
-from dopd_torch.runner.cli import load_config
-from dopd_torch.runner.history import curves
+from dopd_torch.runner.options.arguments import load_config
+from dopd_torch.runner.results.history import curves
 
 OWN = ROOT / "experiments" / "examples" / "own_problem"
 

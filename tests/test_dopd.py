@@ -3,11 +3,10 @@ import numpy as np
 import pytest
 import torch
 from baselines.single_agent import CooperLoop, LibraryCall
-from helpers import NO_EDGES, close, doubly_stochastic, edges_of, rand
+from helpers import ALGORITHMS, NO_EDGES, close, doubly_stochastic, edges_of, rand
 
-from dopd_torch import DOPD, DOPP, DUST, AdaptiveDOPD, Box, GraphSequence, InputError, SmoothMax
+from dopd_torch import DOPD, DUST, AdaptiveDOPD, Box, GraphSequence, InputError, SmoothMax
 
-ALGORITHMS = [DOPD, AdaptiveDOPD, DOPP, DUST]
 PAIR = torch.tensor([[0, 1], [1, 0]])
 
 

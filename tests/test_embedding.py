@@ -3,7 +3,7 @@ import io
 
 import pytest
 import torch
-from helpers import close, doubly_stochastic, edges_of, rand
+from helpers import ALGORITHMS, close, doubly_stochastic, edges_of, rand
 from torch import nn
 from torch_geometric import EdgeIndex
 from torch_geometric.data import Batch, Data
@@ -24,8 +24,6 @@ from dopd_torch import (
     Simplex,
     SmoothMax,
 )
-
-ALGORITHMS = [DOPD, AdaptiveDOPD, DOPP, DUST]
 
 
 def pull(x):

@@ -18,7 +18,7 @@ from dopd_torch import (
     check_network,
     mixing_weights,
 )
-from dopd_torch.runner.history import horizons
+from dopd_torch.runner.results.history import horizons
 
 
 def test_the_meter_on_two_rounds_worked_by_hand():

@@ -7,7 +7,9 @@ import torch
 from helpers import LISTED_OPTIMA, close, engine_for, play, refusal, table, train
 
 from dopd_torch import InputError, check_network
+from dopd_torch.evaluation.hindsight import tally
 from dopd_torch.problems import charging
+from dopd_torch.problems.base import first_draw
 from dopd_torch.problems.dispatch import Dispatch
 from dopd_torch.problems.routing import Routing, channels
 
@@ -101,7 +103,7 @@ def test_both_forms_of_routing_equal_the_papers_matrices():
 def test_routing_hindsight_equals_the_problem_written_out_in_full(N, share_of_best):
     r_min, T = share_of_best * Routing(N=N).mesh.best_rate(), 5
     problem = Routing(N=N, r_min=r_min)
-    problem.tally(problem.draw(torch.arange(1, T + 1)))
+    tally(problem, problem.draw(torch.arange(1, T + 1)))
     R = rate_matrices(problem, T)
     x, z = cp.Variable((N, R.shape[-1]), nonneg=True), cp.Variable((N, N), bounds=[-1, 1])
     cost = sum(cp.sum_squares(z[i] - R[t, i] @ x[i]) for t in range(T) for i in range(N)) / 2
@@ -158,7 +160,7 @@ def test_dispatch_hindsight_agrees_with_cvxpy_on_every_kind_of_cost(tmp_path):
     for demand in (-15, 60, 170, 280):
         problem = Dispatch(case=written(tmp_path / "case.m", CASE.format(demand=demand)))
         draws = problem.draw(torch.arange(1, 8))
-        problem.tally(draws)
+        tally(problem, draws)
         a, b, c = draws["scale"].mean(0).numpy()
         x = cp.Variable(3, bounds=[np.array([-20, 0, 10]), np.array([100, 100, 80])])
         cost = 0.1 * x[0] ** 2 + 12 * a * x[0] + 5 + b * cp.maximum(10 * x[1], 30 * x[1] - 1000)
@@ -170,7 +172,7 @@ def test_dispatch_hindsight_agrees_with_cvxpy_on_every_kind_of_cost(tmp_path):
 @pytest.mark.parametrize(("case", "optimum"), LISTED_OPTIMA.items())
 def test_dispatch_finds_the_listed_optima(case, optimum, shared_data):
     problem = Dispatch(case=shared_data / "matpower" / f"pglib_opf_case{case}.m")
-    problem.tally({"scale": torch.ones(1, problem.N).double()})
+    tally(problem, {"scale": torch.ones(1, problem.N).double()})
     assert problem.hindsight(1).cost == pytest.approx(optimum, rel=1e-7)
 
 
@@ -204,7 +206,7 @@ def test_charging_from_a_file(tmp_path):
 
 def test_charging_hindsight_is_exact_and_its_bound_is_close(monkeypatch):
     problem = charging.Charging(N=200)
-    problem.tally(problem.draw(torch.arange(1, 101)))
+    tally(problem, problem.draw(torch.arange(1, 101)))
     x = cp.Variable((200, 24), bounds=[np.zeros((200, 24)), problem.agents["power"].numpy()])
     limits = [cp.sum(x, axis=1) == problem.agents["need"].numpy(), cp.sum(x, axis=0) <= 160]
     cost = cp.sum(cp.multiply(problem.totals["price"].numpy(), x))
@@ -219,6 +221,6 @@ def test_charging_hindsight_is_exact_and_its_bound_is_close(monkeypatch):
 def test_the_harness_charges_each_round_before_the_update():
     engine, (problem,) = engine_for("problem=dispatch", "N=4")
     cost, usage = play(engine, 1)
-    close(cost[0, 0], problem.cost(problem.start(), problem.first_draw()).sum())
+    close(cost[0, 0], problem.cost(problem.start(), first_draw(problem)).sum())
     close(usage[0, 0], [problem.demand - problem.start().sum()])
     assert not engine.state["x"].equal(problem.start())

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,7 +11,8 @@ from baselines.by_numpy import NumpyDispatch, NumpyRouting
 from helpers import close, engine_for, play, same_results, start, summary, train
 
 from dopd_torch import DOPD, SmoothMax, mixing_weights
-from dopd_torch.runner.players import Player
+from dopd_torch.engine.players import Player
+from dopd_torch.engine.tape import Tape
 
 PAIRS = [
     f"problem={p} algorithm={a}"
@@ -20,13 +22,15 @@ PAIRS = [
 
 
 @pytest.mark.parametrize("options", [*PAIRS, "N=70", "N=10 seed=1 runs=30"])
+@pytest.mark.filterwarnings("error::dopd_torch.errors.Note")
 def test_a_replayed_round_equals_a_plain_one_to_the_last_bit(options):
     (replayed, _), (plain, _) = (engine_for(*options.split()) for _ in range(2))
-    plain.player = Player(plain.step)
-    for found, expected in zip(play(replayed, 160), play(plain, 160), strict=True):
-        assert found.equal(expected)
-    assert replayed.player._replay is not None
-    assert all(replayed.state[name].equal(values) for name, values in plain.state.items())
+    with mock.patch.object(Tape, "play", autospec=True, side_effect=Tape.play) as replay:
+        found = play(replayed, 100)
+    assert replay.call_count > 50
+    with mock.patch("dopd_torch.engine.rollout.Replayer", Player):
+        assert all(a.equal(b) for a, b in zip(found, play(plain, 100), strict=True))
+    assert all(replayed.rows[name].equal(values) for name, values in plain.rows.items())
 
 
 @pytest.mark.parametrize("N", [8, 140])
@@ -85,7 +89,8 @@ def test_a_batch_of_the_papers_method_is_exact_since_it_magnifies_rounding(N):
 @pytest.mark.parametrize(
     "options", ["N=20 Q=2", "problem=dispatch N=40000"], ids=["block", "round"]
 )
-def test_compiles_once_and_equals_eager(options, capsys):
+@pytest.mark.filterwarnings("error::dopd_torch.errors.Note")
+def test_compiles_once_and_equals_eager(options):
     (compiled, _), (eager, _) = (
         engine_for(*options.split(), f"compile={on}") for on in (True, False)
     )
@@ -94,7 +99,6 @@ def test_compiles_once_and_equals_eager(options, capsys):
     with torch.compiler.set_stance("fail_on_recompile"):
         for last in (10, 11, 45):
             close(play(compiled, last)[0], play(eager, last)[0], 1e-9)
-    assert "cannot compile" not in capsys.readouterr().err
     close(compiled.state["x"], eager.state["x"], 1e-9)
 
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from dopd_torch.algorithms.base import Algorithm
-from dopd_torch.algorithms.round import Round
+from dopd_torch.engine.round import Round
 from dopd_torch.errors import InputError
-from dopd_torch.network.edges import can_inspect
+from dopd_torch.internals import values_of
 from dopd_torch.rows import Rows
 from dopd_torch.sets import diameter
 from dopd_torch.step_sizes import raised
@@ -42,7 +42,7 @@ class AdaptiveDOPD(Algorithm):
 
     def start(self, x: Tensor, g: Tensor) -> Rows:
         width = diameter(self.feasible_set, x)[:, None]
-        if can_inspect(width) and not width.isfinite().all():
+        if values_of(width) is not None and not width.isfinite().all():
             raise InputError(
                 "AdaptiveDOPD scales its steps to the feasible set; give a bounded one"
             )

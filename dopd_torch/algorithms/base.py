@@ -1,23 +1,23 @@
-"""What all algorithms share: the state, the checks, and the call that plays one round."""
+"""What all algorithms share: the state, a call that plays one round, and one that plays many."""
 
-import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch_geometric.data import Data
 
-from dopd_torch.algorithms.round import Round, RowFunction, refuse_non_finite, shape_checked
+from dopd_torch.engine import state as states
+from dopd_torch.engine.checks import refuse_non_finite, shape_checked
+from dopd_torch.engine.players import pick
+from dopd_torch.engine.rollout import RoundData, Step, play_rounds
+from dopd_torch.engine.round import Round, RowFunction, play_round
 from dopd_torch.errors import InputError
-from dopd_torch.network.edges import can_inspect
+from dopd_torch.internals import is_differentiated
 from dopd_torch.network.mixing import Mixing
+from dopd_torch.network.schedule import Graphs, schedule_of
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection, checked_projection
-
-
-def calibrates(t: int) -> bool:
-    """Whether `Algorithm.calibrate` runs before round t: at 1, 2, 4, 8, ..."""
-    return t & (t - 1) == 0
 
 
 class Algorithm(nn.Module):
@@ -54,9 +54,17 @@ class Algorithm(nn.Module):
         """The `fields` of round 1, each with a row for each agent."""
         return {"x": x, "lam": torch.zeros_like(g), "y": g.clone(), "g": g}
 
+    def calibrates(self, t: int) -> bool:
+        """Whether `calibrate` runs in round t: at 1, 2, 4, 8, ... if the class has one."""
+        return type(self).calibrate is not Algorithm.calibrate and t & (t - 1) == 0
+
     def calibrate(self, state: Rows, now: Round) -> Rows:
-        """Work too costly for every round. It runs before `update` in rounds 1, 2, 4, 8, ..."""
+        """Work too costly for every round. It runs before `update`."""
         return state
+
+    def tabulate(self, first: int, count: int) -> Rows:
+        """What only Python can work out for each of `count` rounds, for `now.tabulated`."""
+        return {}
 
     def update(self, state: Rows, now: Round) -> Rows:
         """The `fields` of the next round. It must call `now.gradient`, and leave `state` alone."""
@@ -78,9 +86,8 @@ class Algorithm(nn.Module):
         with torch.set_grad_enabled(self._keeps_graph()):
             x = checked_projection(self.feasible_set, x0.clone())
             g = shape_checked("constraint", self.constraint, len(x), None)(x)
-            if can_inspect(x):
-                refuse_non_finite(1, {"start point": x, "constraint": g}, self.mixing.agent_ids())
-            return Data(**self.start(x, g.clone()), t=1, batch=batch)
+            refuse_non_finite(1, {"start point": x, "constraint": g}, self.mixing.agent_ids())
+            return states.State(**self.start(x, g.clone()), t=1, **states.labels(batch, x))
 
     def forward(
         self,
@@ -95,64 +102,97 @@ class Algorithm(nn.Module):
         `edge_index[0]` is the sender j, `edge_index[1]` the receiver i, and `edge_weight` is
         W[i, j]. `constraint` replaces the constructor's for this round.
         """
-        if torch.is_inference_mode_enabled():
-            raise InputError("inference_mode turns off the gradients; use torch.no_grad() instead")
-        rows = self._rows(state)
-        x, t, batch = rows["x"], _round_number(state.t), state.batch
-        keeps_graph = self._keeps_graph()
+        rows, t, batch = self._opened(state)
+        x, mixing, keeps_graph = rows["x"], self.mixing, self._keeps_graph()
         with torch.set_grad_enabled(keeps_graph):
-            average, edge_index, edge_weight = self.mixing.connect(
-                edge_index, edge_weight, x, self.push_sum
-            )
+            average, *graph = mixing.connect(edge_index, edge_weight, x, self.push_sum)
+            N = mixing.network_size(x.size(0))
             constraint = self.constraint if constraint is None else constraint
             now = Round(
                 t,
-                self.mixing.network_size(len(x)) if batch is None else _sizes(batch, edge_index, x),
-                shape_checked("cost", cost, len(x)),
+                N if batch is None else states.network_sizes(batch, graph[0], x),
+                shape_checked("cost", cost, x.size(0)),
                 shape_checked("constraint", constraint, *rows["g"].shape),
                 average,
+                pick(self.tabulate(t, 1), 0),
                 keeps_graph,
             )
-            rows = self.update(self.calibrate(rows, now) if calibrates(t) else rows, now)
-        if can_inspect(x):
-            self._check_finite(t, now, rows)
-        edge_weight = edge_weight if keeps_graph else edge_weight.detach()
-        return Data(**rows, t=t + 1, batch=batch, edge_index=edge_index, edge_weight=edge_weight)
+            rows, record = play_round(self, rows, now, self.calibrates(t))
+            return _closed(
+                rows, t, states.labels(batch, x, state), graph, record, mixing.agent_ids()
+            )
+
+    @torch.compiler.disable
+    def rollout(
+        self,
+        state: Data,
+        cost: Callable[..., Tensor],
+        graphs: Graphs,
+        rounds: int,
+        data: RoundData = None,
+        compile: bool = False,
+        constraint: Callable[..., Tensor] | None = None,
+    ) -> tuple[Data, Rows]:
+        """Play `rounds` rounds as that many calls would, but faster. Return the state and history.
+
+        Args:
+            cost: `cost(x)`, or with data `cost(x, data_of_round)`. It must depend on nothing else
+                that changes, since it is not called in every round.
+            graphs: a `GraphSequence`, read at the state's own round numbers; one graph for all
+                rounds; or a list or iterator with one for each round of this rollout.
+            data: a tensor or dict of tensors, with this rollout's rounds first; or a function that
+                makes such for a tensor of round numbers.
+            compile: use `torch.compile`.
+            constraint: replaces the constructor's. It gets the data if it needs two arguments.
+
+        The history holds the network's `cost`, [rounds], and the summed `constraint`, [rounds, m],
+        at each round's decision. For a batch, `network_cost` and `network_constraint` hold each
+        network's own in a second dimension.
+        """
+        rows, t, batch = self._opened(state)
+        if isinstance(rounds, bool) or not hasattr(rounds, "__index__") or rounds < 0:
+            raise InputError(f"rounds must be a whole number, 0 or more, not {rounds!r}")
+        x, played = rows["x"], range(t, t + rounds)
+        with torch.set_grad_enabled(self._keeps_graph()):
+            nothing = {"cost": x.new_zeros(0, len(x)), "constraint": rows["g"][None][:0]}
+            parts = [states.totals(nothing, batch)]
+            if not rounds:
+                return state, parts[0]
+            schedule = schedule_of(graphs, played, self.mixing, x, self.push_sum)
+            N: Any = float(schedule.weighing.network_size)
+            if batch is not None and schedule.num_agents == N:
+                N = states.network_sizes(batch, schedule.graph.edge_index, x)
+            constraint = self.constraint if constraint is None else constraint
+            step = Step(self, cost, constraint, schedule, N, data is not None)
+            for latest, records in play_rounds(step, rows, played, data, compile):
+                rows = latest
+                parts.append(states.totals(records, batch))
+            history = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+            # Whoever made the schedule has no need of its edges, and large ones take time.
+            graph = (None, None) if schedule is graphs else schedule.edges(played[-1])
+            labels = states.labels(batch, x, state)
+            return _closed(rows, played[-1], labels, graph, {}, self.mixing.agent_ids()), history
 
     def _keeps_graph(self) -> bool:
-        return self.differentiable and torch.is_grad_enabled()
+        return torch.is_grad_enabled() and (self.differentiable or is_differentiated())
 
-    def _rows(self, state: Data) -> Rows:
+    def _opened(self, state: Data) -> tuple[Rows, int, Tensor | None]:
+        """A state's fields, its round, and each agent's network if there are several."""
+        if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+            raise InputError("inference_mode turns off the gradients; use torch.no_grad() instead")
+        held = states.contents(state)
         try:
-            return {name: state[name] for name in self.fields}
-        except (KeyError, TypeError, IndexError):
+            rows = {name: held[name] for name in self.fields}
+            return rows, states.round_number(held["t"]), states.networks_of(held)
+        except KeyError:
             name = type(self).__name__
             raise InputError(f"this is not a state of {name}; get one from {name}.init") from None
 
-    def _check_finite(self, t: int, now: Round, rows: Rows) -> None:
-        values = {
-            "cost": now.charged,
-            "constraint": now.usage,
-            "gradient": now.direction,
-            "next decision": rows["x"],
-            "next constraint": rows["g"],
-        }
-        if not math.isfinite(sum(value.sum().item() for value in values.values())):
-            refuse_non_finite(t, values, self.mixing.agent_ids())
 
-
-def _round_number(t: Any) -> int:
-    """`Batch.from_data_list` turns the states' round numbers into a tensor."""
-    if not isinstance(t, Tensor):
-        return t
-    if t.unique().numel() != 1:
-        raise InputError(f"the batched states are at rounds {t.tolist()}; they must be at the same")
-    return int(t.flatten()[0])
-
-
-def _sizes(batch: Tensor, edge_index: Tensor, like: Tensor) -> Tensor:
-    """The size of each agent's own network, [rows, 1]."""
-    if can_inspect(batch) and (batch[edge_index[0]] != batch[edge_index[1]]).any():
-        raise InputError("an edge joins two networks of the batch; offset each network's ids")
-    ones = like.new_ones(len(batch))
-    return torch.zeros_like(ones).index_add_(0, batch, ones)[batch, None]
+def _closed(rows: Rows, t: int, labels: dict, graph: Any, record: Rows, ids: Tensor | None) -> Data:
+    """The checked state after round t, with that round's graph."""
+    refuse_non_finite(t, record | {"next decision": rows["x"], "next constraint": rows["g"]}, ids)
+    edge_index, weight = graph
+    if weight is not None and weight.requires_grad and not torch.is_grad_enabled():
+        weight = weight.detach()
+    return states.State(**rows, t=t + 1, **labels, edge_index=edge_index, edge_weight=weight)

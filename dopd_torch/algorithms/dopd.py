@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from dopd_torch.algorithms.base import Algorithm
-from dopd_torch.algorithms.round import Round, RowFunction
+from dopd_torch.engine.round import Round, RowFunction
 from dopd_torch.errors import InputError
 from dopd_torch.penalties import Identity
 from dopd_torch.rows import Rows
@@ -48,8 +49,17 @@ class DOPD(Algorithm):
             step_size = PowerStep()
         self.step_size = step_size if callable(step_size) else PowerStep(step_size, power=0)
 
+    def tabulate(self, first: int, count: int) -> Rows:
+        if isinstance(self.step_size, PowerStep):
+            return {}
+        # Any other function of t may branch on it, or look it up.
+        one = torch.ones((), dtype=torch.float64)
+        steps = [one * self.step_size(first + k) for k in range(count)]
+        return {"step_size": torch.stack(steps)}
+
     def update(self, state: Rows, now: Round) -> Rows:
-        alpha, N = self.step_size(now.t), now.N
+        alpha = now.tabulated["step_size"] if now.tabulated else self.step_size(now.t)
+        N = now.N
         lam, y = now.mix(state["lam"], state["y"])
         penalty, price = now.pull_back(self.penalty, N * y, lam / N)
         x = self.feasible_set(state["x"] - alpha * now.gradient(state["x"], price))

@@ -1,7 +1,7 @@
 """The push-sum successor of Algorithm 1, by Li, Yi and Xie."""
 
 from dopd_torch.algorithms.push_sum import PushSumAlgorithm
-from dopd_torch.algorithms.round import Round
+from dopd_torch.engine.round import Round
 from dopd_torch.rows import Rows
 from dopd_torch.step_sizes import raised
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from dopd_torch.algorithms.push_sum import PushSumAlgorithm
-from dopd_torch.algorithms.round import Round, RowFunction
+from dopd_torch.engine.round import Round, RowFunction
+from dopd_torch.internals import any_true
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection
 
@@ -25,7 +26,7 @@ class DUST(PushSumAlgorithm):
 
     Args:
         affine: promise that g is affine. One projected step then solves the argmin, and the
-            search for a better point, which a compiled run cannot make, is skipped.
+            search for a better point, which cannot be recorded, is skipped.
 
     The other arguments are those of `Algorithm`.
     """
@@ -56,18 +57,25 @@ class DUST(PushSumAlgorithm):
         """Projected gradient steps on |x - center|^2 / 2 + price' g(x), the argmin over 2t."""
         slope = now.pull_back(now.constraint, old, price)[1]
         center = target + slope
-        curvature = x.new_zeros(len(x), 1)
-        for _ in range(_MOST_INNER_STEPS):
+
+        def moving(old: Tensor, x: Tensor) -> Tensor:
             # Each agent stops by itself, so that its result does not depend on the others.
-            distance = (x - old).detach().norm(dim=1, keepdim=True)
-            moving = distance > 100 * torch.finfo(x.dtype).eps * x.detach().norm(
-                dim=1, keepdim=True
-            )
-            if not moving.any():
-                break
-            last, slope = slope, now.pull_back(now.constraint, x, price)[1]
-            bend = (slope - last).detach().norm(dim=1, keepdim=True) / distance
-            curvature = curvature.maximum(bend.where(moving, 0))
-            step = (x - center + slope) / (1 + curvature)
-            old, x = x, self.feasible_set(x - step).where(moving, x)
-        return x
+            distance, size = (v.detach().norm(dim=1, keepdim=True) for v in (x - old, x))
+            return distance > 100 * torch.finfo(x.dtype).eps * size
+
+        def goes_on(steps: Tensor, old: Tensor, x: Tensor, *_: Tensor) -> Tensor:
+            return moving(old, x).any() & (steps < _MOST_INNER_STEPS)
+
+        def step(steps: Tensor, old: Tensor, x: Tensor, last: Tensor, curvature: Tensor) -> tuple:
+            slope, moves = now.pull_back(now.constraint, x, price)[1], moving(old, x)
+            bend, distance = (v.detach().norm(dim=1, keepdim=True) for v in (slope - last, x - old))
+            curvature = curvature.maximum((bend / distance).where(moves, 0))
+            new = self.feasible_set(x - (x - center + slope) / (1 + curvature)).where(moves, x)
+            return steps + 1, x.clone(), new, slope.contiguous(), curvature
+
+        search = x.new_zeros(()), old, x, slope.contiguous(), x.new_zeros(len(x), 1)
+        if torch.compiler.is_compiling():
+            return torch.while_loop(goes_on, step, tuple(v.clone() for v in search))[2]
+        while any_true(goes_on(*search)):
+            search = step(*search)
+        return search[2]

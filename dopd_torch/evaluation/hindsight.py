@@ -1,47 +1,61 @@
 """The best fixed decision in hindsight."""
 
 import math
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from dopd_torch.algorithms.round import values_and_gradient
+from dopd_torch.engine.round import values_and_gradient
+from dopd_torch.problems.base import Problem, add_totals, fresh
+from dopd_torch.problems.optimum import NoOptimum, Optimum, solve_model
+from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection, diameter
+
+_REPLAY_LIMIT = 10_000_000  # Numbers that the general hindsight solver may go over in one pass.
 
 # x -> (the mean cost of a round, a scalar; the mean of sum_i g_i, [m])
 Averages = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-class NoOptimum(Exception):
-    """The hindsight problem was not solved, for the reason given."""
+def tally(problem: Problem, draws: Rows) -> None:
+    """Add a block of draws to the `totals` that `best_fixed` needs."""
+    if hasattr(problem, "tally"):
+        problem.tally(draws)
+    else:
+        add_totals(problem, draws)
 
 
-@dataclass(frozen=True)
-class Optimum:
-    """The least total cost over the horizon."""
+def best_fixed(problem: Problem, t: int) -> Optimum:
+    """The best fixed decision's cost over rounds 1 to t, under their mean constraint."""
+    if hasattr(problem, "hindsight"):
+        return problem.hindsight(t)
+    x = problem.feasible_set()(problem.start().double())
+    per_round = max(x.numel(), sum(values.numel() for values in problem.totals.values()))
+    if t * per_round > _REPLAY_LIMIT:
+        raise NoOptimum("the run is too large to replay for the hindsight solver")
+    draws = fresh(problem).draw(torch.arange(1, t + 1))
 
-    cost: float
-    kind: str = "exact"  # Or "lower bound", or "estimate".
-    error: float | None = None  # For an estimate, how far off it may be.
+    def sums(x: Tensor, draw: Rows) -> tuple[Tensor, Tensor]:
+        return problem.cost(x, draw).sum(), problem.constraint(x, draw).sum(0)
 
+    def averages(x: Tensor) -> tuple[Tensor, Tensor]:
+        if not draws:
+            return sums(x, {})
+        try:
+            cost, usage = torch.func.vmap(sums, in_dims=(None, 0))(x, draws)
+        except RuntimeError as error:
+            raise NoOptimum(f"torch.vmap cannot batch the rounds: {error}"[:200]) from error
+        return cost.mean(), usage.mean(0)
 
-def solve_model(cost: Any, constraints: list[Any]) -> float:
-    """Minimise a CVXPY expression with Clarabel."""
     import cvxpy as cp
 
-    problem = cp.Problem(cp.Minimize(cost), constraints)
-    try:
-        with warnings.catch_warnings(action="ignore"):  # The status, read below, says the same.
-            problem.solve(solver=cp.CLARABEL)
-    except (cp.SolverError, cp.DCPError) as error:
-        raise NoOptimum(f"CVXPY says: {str(error).splitlines()[0]}") from error
-    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        raise NoOptimum(f"the hindsight problem is {problem.status}")
-    return float(problem.value)
+    variable = cp.Variable(tuple(x.shape))
+    model = problem.cvxpy_model(variable, {k: (v / t).numpy() for k, v in problem.totals.items()})
+    if model is None:
+        return solve_general(averages, problem.feasible_set(), x, t)
+    solve_model(*model)
+    return Optimum(t * float(averages(torch.tensor(variable.value))[0]))
 
 
 def solve_general(averages: Averages, project: Projection, x: Tensor, rounds: int) -> Optimum:

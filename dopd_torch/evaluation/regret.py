@@ -5,10 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dopd_torch.algorithms.round import RowFunction, shape_checked
+from dopd_torch.engine.checks import shape_checked
+from dopd_torch.engine.round import RowFunction
 from dopd_torch.errors import InputError
-from dopd_torch.evaluation.hindsight import NoOptimum, Optimum, solve_general
+from dopd_torch.evaluation.hindsight import solve_general
 from dopd_torch.penalties import Identity
+from dopd_torch.problems.optimum import NoOptimum, Optimum
 from dopd_torch.sets import Projection
 
 

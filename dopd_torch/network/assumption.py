@@ -11,7 +11,7 @@ from dopd_torch.errors import InputError
 from dopd_torch.network.connectivity import components
 from dopd_torch.network.edges import TOLERANCE, edge_list
 from dopd_torch.network.sequences import Edges
-from dopd_torch.network.weights import kept_beside_loops, mixing_weights
+from dopd_torch.network.weights import Weighing
 from dopd_torch.network.wiring import Wiring
 
 
@@ -38,15 +38,12 @@ def check_network(
 ) -> NetworkReport:
     """Measure Assumption 1 on the first `rounds` graphs. `rule` weighs those without weights."""
     eta, row_error, column_error = 1.0, 0.0, 0.0
-    live = []
+    live, weighing = [], Weighing(num_agents, rule == "push_sum", torch.float64, rule)
     for graph in itertools.islice(graphs, rounds):
         edges, weight = (graph, None) if isinstance(graph, Tensor) else graph
         edges, weight = edge_list(edges, weight, num_agents)
-        if weight is None:
-            weight = mixing_weights(edges, num_agents, rule)
-        weight = weight.detach().double()
         wiring = Wiring(edges[0], edges[1], num_agents, num_agents)
-        kept = kept_beside_loops(wiring, weight, by_column=rule == "push_sum")
+        weight, kept = (part.detach() for part in weighing.complete(wiring, weight))
         own = kept + wiring.total(weight * (edges[0] == edges[1]), edges[0])
         eta = min(eta, float(torch.cat([own, weight[weight > 0]]).min()))
         columns, rows = (float((wiring.total(weight, end) + kept - 1).abs().max()) for end in edges)

@@ -1,10 +1,12 @@
 """The forms in which users give a round's edges, and the checks on them."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric import EdgeIndex
 
 from dopd_torch.errors import InputError
+from dopd_torch.internals import values_of
 
 # Weights that were rounded to float32, or nudged by gradcheck, must still pass.
 TOLERANCE = 1e-5
@@ -15,21 +17,38 @@ UNBALANCED_ADVICE = (
 )
 
 
-def can_inspect(tensor: Tensor) -> bool:
-    """Meta tensors, and tensors being traced, have no values to check."""
-    return not (tensor.is_meta or torch.compiler.is_compiling())
-
-
 def edge_list(
     edges: Tensor, weight: Tensor | None, num_agents: int
 ) -> tuple[Tensor, Tensor | None]:
-    """Return a checked [2, E] tensor (senders, then receivers) and the weights, if any.
+    """Return a checked [2, E] tensor (senders, then receivers) and the weights, if any."""
+    edges, weight = as_edge_list(edges, weight, num_agents)
+    ids, shares = values_of(edges), None if weight is None else values_of(weight)
+    if ids is None or not ids.size:
+        return edges, weight
+    if ids.view(np.uint64).max() >= num_agents:  # As unsigned, a negative id is too large.
+        raise InputError(
+            f"edge_index names agent {ids.min() if ids.min() < 0 else ids.max()}; "
+            f"ids must lie between 0 and {num_agents - 1}"
+        )
+    if shares is not None and not shares.min() >= 0:
+        edge = (shares >= 0).argmin()
+        raise InputError(
+            f"the edge from {ids[0, edge]} to {ids[1, edge]} has weight {shares[edge]:g}; "
+            "weights must be numbers, and not negative"
+        )
+    return edges, weight
+
+
+def as_edge_list(
+    edges: Tensor, weight: Tensor | None, num_agents: int
+) -> tuple[Tensor, Tensor | None]:
+    """As `edge_list`, with the shapes checked, but not the values.
 
     A sparse matrix is W itself: row i, column j holds the weight that i gives to sender j.
     """
     if not isinstance(edges, Tensor):
         raise InputError(f"edge_index must be a tensor, not {type(edges).__name__}")
-    if isinstance(edges, EdgeIndex):
+    if type(edges) is not Tensor and isinstance(edges, EdgeIndex):
         edges = edges.as_tensor()
     elif edges.layout != torch.strided:
         if weight is not None:
@@ -51,24 +70,7 @@ def edge_list(
         raise InputError(
             f"edge_weight has shape {list(weight.shape)}; it must be [{edges.size(1)}], one an edge"
         )
-    if edges.numel() and can_inspect(edges):
-        _check_values(edges, weight, num_agents)
     return edges.long(), weight
-
-
-def _check_values(edges: Tensor, weight: Tensor | None, num_agents: int) -> None:
-    least, most = map(int, edges.aminmax())
-    if least < 0 or most >= num_agents:
-        raise InputError(
-            f"edge_index names agent {least if least < 0 else most}; "
-            f"ids must lie between 0 and {num_agents - 1}"
-        )
-    if weight is not None and not weight.min() >= 0:
-        edge = int((~(weight >= 0)).nonzero()[0])
-        raise InputError(
-            f"the edge from {int(edges[0, edge])} to {int(edges[1, edge])} has weight "
-            f"{weight[edge].item():g}; weights must be numbers, and not negative"
-        )
 
 
 def one_way(edge_index: Tensor) -> Tensor:

@@ -10,17 +10,27 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 from torch_geometric.nn import MessagePassing
 
+from dopd_torch.internals import is_transformed
 from dopd_torch.network import weights
-from dopd_torch.network.edges import can_inspect, edge_list
-from dopd_torch.network.wiring import Wiring
+from dopd_torch.network.edges import edge_list
+from dopd_torch.network.wiring import Exchange, Wiring
 
 # Above this many entries, a tensor with a message for each edge costs more than sorting the edges.
 _EDGE_LIST_LIMIT = 1 << 14
-WIDE = 128  # Columns from which a product is limited by memory traffic.
+DENSE_LIMIT = 64  # Up to this many agents, a dense product is faster than a sparse one.
+_WIDE = 128  # Columns from which a product is limited by memory traffic.
 
 Average = Callable[[Sequence[Tensor]], Sequence[Tensor]]
 
 warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta", module=__name__)
+
+
+class EdgeWeights(NamedTuple):
+    """W as a list of edges, and what each agent keeps."""
+
+    edge_index: Tensor
+    weight: Tensor
+    kept: Tensor
 
 
 class SparseWeights(NamedTuple):
@@ -32,12 +42,15 @@ class SparseWeights(NamedTuple):
     kept: Tensor
 
 
+Matrix = EdgeWeights | SparseWeights | Tensor  # The last is K small dense ones, [K, N, N].
+
+
 @torch.library.custom_op("dopd_torch::sparse_product", mutates_args=())
 def _sparse_product(row_starts: Tensor, sender: Tensor, weight: Tensor, x: Tensor) -> Tensor:
     # An operator of its own, because sparse tensors can be neither traced nor compiled.
     size = (len(row_starts) - 1, len(x))
     matrix = torch.sparse_csr_tensor(row_starts, sender, weight, size, check_invariants=False)
-    if x.is_cpu and x.size(1) >= WIDE:
+    if x.is_cpu and x.size(1) >= _WIDE:
         return torch.sparse.mm(matrix, x, "sum")  # Another kernel, faster on long rows alone.
     return x.new_empty(size[0], x.size(1)).addmm_(matrix, x, beta=0)
 
@@ -45,10 +58,10 @@ def _sparse_product(row_starts: Tensor, sender: Tensor, weight: Tensor, x: Tenso
 _sparse_product.register_fake(lambda starts, _, __, x: x.new_empty(len(starts) - 1, x.size(1)))
 
 
-def in_one_message(
-    average: Callable[[Tensor], Tensor], values: Sequence[Tensor]
+def _in_one_message(
+    function: Callable[[Tensor], Tensor], values: Sequence[Tensor]
 ) -> Sequence[Tensor]:
-    return average(torch.cat(list(values), 1)).split_with_sizes([v.size(1) for v in values], 1)
+    return function(torch.cat(list(values), 1)).split_with_sizes([v.size(1) for v in values], 1)
 
 
 class Mixing(MessagePassing):
@@ -66,49 +79,74 @@ class Mixing(MessagePassing):
         return None
 
     def wire(self, edge_index: Tensor, own: int, needs_mutual: bool) -> Wiring:
-        return Wiring(edge_index[0], edge_index[1], own, own)
+        return Wiring(*edge_index.unbind(), own, own)
 
     def connect(
         self, edges: Tensor, weight: Tensor | None, like: Tensor, push_sum: bool
     ) -> tuple[Average, Tensor, Tensor]:
         """Check one round's graph. Return the product with W, and the edges and weights used."""
-        num_agents = self.network_size(len(like))
-        edge_index, weight = edge_list(edges, weight, num_agents)
+        own = like.size(0)
+        if own <= DENSE_LIMIT and weight is not None and self.agent_ids() is None:
+            dense = weights.plainly_stochastic(edges, weight, like, push_sum)
+            if dense is not None:
+                return partial(self.average, dense, None), edges, weight
+        edge_index, given = edge_list(edges, weight, self.network_size(own))
         edge_index = edge_index.to(like.device)
         if edge_index.numel() == 0:
             return lambda values: values, edge_index, like.new_empty(0)
-        wiring = self.wire(edge_index, len(like), needs_mutual=weight is None and not push_sum)
-        if weight is None:
-            rule = weights.push_sum if push_sum else weights.metropolis
-            weight = rule(wiring, wiring.sender != wiring.receiver, num_agents, like.dtype)
-            kept = weights.kept_weight(wiring, weight, push_sum)
-            used = weight.where(wiring.sender != wiring.receiver, _at_loops(wiring, kept))
-        else:
-            used = weight = weight.to(like)
-            kept = weights.kept_beside_loops(wiring, weight, push_sum)
-        if can_inspect(like):
-            weights.check_stochastic(wiring, weight, kept, push_sum, self.agent_ids())
-        layer = partial(self.__call__, wiring=wiring, weight=weight, kept=kept)
-        return partial(in_one_message, layer), edge_index, used
+        wiring = self.wire(edge_index, own, needs_mutual=given is None and not push_sum)
+        weighing = weights.Weighing(self.network_size(own), push_sum, like.dtype)
+        weight, kept = weighing.complete(wiring, given)
+        weighing.check(wiring, weight, kept, self.agent_ids())
+        used = weight if given is not None else weights.with_loops(wiring, weight, kept)
+        local = edge_index if wiring.exchange is None else wiring.edge_index()
+        matrix = EdgeWeights(local, weight, kept)
+        return partial(self.average, matrix, wiring.exchange), edge_index, used
 
-    def forward(self, x: Tensor, wiring: Wiring, weight: Tensor, kept: Tensor) -> Tensor:
-        if wiring.exchange is None and len(weight) * x.size(1) <= _EDGE_LIST_LIMIT:
-            edge_index = torch.stack([wiring.sender, wiring.receiver])
-            return self.propagate(edge_index, x=x, weight=weight).addcmul(kept[:, None], x)
-        receiver, order = wiring.receiver.sort(stable=True)
-        starts = Wiring(wiring.sender, receiver, wiring.own, wiring.size).row_starts()
-        if wiring.exchange is not None:
-            x, order = wiring.exchange(x), order[: int(starts[-1])]
-        matrix = SparseWeights(starts, wiring.sender[order].int(), weight[order], kept)
-        return self.message_and_aggregate(matrix, x)
+    def average(
+        self, matrix: Matrix, exchange: Exchange | None, values: Sequence[Tensor]
+    ) -> Sequence[Tensor]:
+        """W times each of `values`, which travel in one message."""
+        product: Callable[[Tensor], Tensor] = partial(self.__call__, matrix=matrix)
+        if exchange is not None:
+            values = _in_one_message(exchange, values)
+            if isinstance(matrix, Tensor):
+                product = partial(self._among_all, matrix, exchange)
+        if not isinstance(matrix, EdgeWeights) and max([v.size(1) for v in values]) >= _WIDE:
+            return [product(value.contiguous()) for value in values]  # Joining them costs more.
+        return _in_one_message(product, values)
+
+    def _among_all(self, matrix: Tensor, exchange: Exchange, x: Tensor) -> Tensor:
+        # The very product of a single process, with zeros for the agents unheard here. Any other
+        # would round differently, and the paper's steep penalty can magnify that to 1e-4.
+        whole = x.new_zeros(matrix.shape[:2].numel(), x.size(1)).index_copy_(0, exchange.ids, x)
+        return self(whole, matrix)[self.agent_ids()]
+
+    def forward(self, x: Tensor, matrix: Matrix) -> Tensor:
+        """x has the rows of this process's agents, then those of their neighbours elsewhere."""
+        if not isinstance(matrix, EdgeWeights):
+            # `propagate` takes this fused step only for sparse tensors, which cannot be compiled.
+            return self.message_and_aggregate(matrix, x)
+        edge_index, weight, kept = matrix
+        few = weight.size(0) * x.size(1) <= _EDGE_LIST_LIMIT
+        if x.size(0) == kept.size(0) and (few or is_transformed()):
+            return self.propagate(edge_index, x=x, weight=weight, kept=kept)
+        receiver, order = edge_index[1].sort(stable=True)
+        starts = Wiring(edge_index[0], receiver, len(kept), len(x)).row_starts()
+        order = order if len(x) == len(kept) else order[: int(starts[-1])]
+        sparse = SparseWeights(starts, edge_index[0, order].int(), weight[order], kept)
+        return self.message_and_aggregate(sparse, x)
 
     def message(self, x_j: Tensor, weight: Tensor) -> Tensor:
-        return weight[:, None] * x_j
+        return weight.unsqueeze(1) * x_j
+
+    def aggregate(self, inputs: Tensor, index: Tensor, x: Tensor, kept: Tensor) -> Tensor:
+        return (kept.unsqueeze(1) * x).scatter_add(0, index.unsqueeze(1).expand_as(inputs), inputs)
 
     def message_and_aggregate(self, matrix: SparseWeights | Tensor, x: Tensor) -> Tensor:
         """Multiply by a sparse W, or by K small dense ones, [K, N, N], for x of K N rows."""
         if isinstance(matrix, Tensor):
-            return matrix.bmm(x.view(len(matrix), -1, x.size(1))).view_as(x)
+            return matrix.bmm(x.view(matrix.size(0), -1, x.size(1))).view_as(x)
         starts, sender, weight, kept = matrix
         if x.requires_grad or weight.requires_grad:
             # The same product. Its gradient for the weights needs no dense N x N matrix.
@@ -117,8 +155,3 @@ class Mixing(MessagePassing):
             )
             return heard.addcmul(kept[:, None], x[: len(kept)])
         return _sparse_product(starts, sender, weight, x).addcmul_(kept[:, None], x[: len(kept)])
-
-
-def _at_loops(wiring: Wiring, kept: Tensor) -> Tensor:
-    # Only own agents have self-loops; the clamp keeps the other edges' look-ups in range.
-    return kept[wiring.sender.clamp(max=wiring.own - 1)]

@@ -1,122 +1,168 @@
 """A graph sequence turned into its matrices W_t, a block of rounds at a time."""
 
-from collections.abc import Sequence
-from functools import partial
+import itertools
+from collections.abc import Callable, Iterable, Sequence, Sized
 
 import torch
 from torch import Tensor
 
 from dopd_torch.errors import InputError
-from dopd_torch.network import weights
-from dopd_torch.network.connectivity import outside_largest_part
-from dopd_torch.network.mixing import WIDE, Mixing, SparseWeights, in_one_message
-from dopd_torch.network.sequences import GraphSequence
+from dopd_torch.internals import is_transformed
+from dopd_torch.network.edges import UNBALANCED_ADVICE, one_way
+from dopd_torch.network.mixing import DENSE_LIMIT, EdgeWeights, Matrix, Mixing, SparseWeights
+from dopd_torch.network.sequences import Edges, GraphSequence
+from dopd_torch.network.weights import Weighing, with_loops
+from dopd_torch.network.wiring import Wiring
 from dopd_torch.rows import Rows
 
-# Up to this many agents, a dense product is faster than a sparse one.
-_DENSE_LIMIT = 64
+# (which edges are live, [B, E]; the sequence's `edge_data`; the rounds) -> those that stay live
+LinkLimit = Callable[[Tensor, Rows, Tensor], Tensor]
 
 
 class Schedule:
     """Sorts the edges once, so that a round only has to fill in their weights.
 
-    `graph` may hold several separate networks of `network_size` agents each.
+    `graph` may hold several separate networks of `weighing.network_size` agents each. Its round 1
+    is played in round `first`.
     """
 
     def __init__(
-        self, graph: GraphSequence, network_size: int, mixing: Mixing, rule: str, push_sum: bool
+        self,
+        graph: GraphSequence,
+        weighing: Weighing,
+        mixing: Mixing,
+        limit: LinkLimit | None = None,
+        first: int = 1,
     ) -> None:
-        self.mixing, self.network_size, self.push_sum = mixing, network_size, push_sum
-        self.rule = weights.find_rule(rule)
-        own = mixing.agent_ids()
-        graph = graph.select(_in_row_order(graph, own))
-        self.graph = graph
-        self.wiring = mixing.wire(
-            graph.edge_index, graph.num_agents if own is None else len(own), needs_mutual=False
-        )
-        self.dense = network_size <= _DENSE_LIMIT
-        if self.dense:
-            agents = torch.arange(graph.num_agents) if own is None else own
-            loops = agents.to(graph.edge_index).expand(2, -1)
-            sender, receiver = torch.cat([graph.edge_index, loops], 1)
-            self.places = receiver * network_size + sender % network_size
-        else:
-            self.row_starts = self.wiring.row_starts()
-            self.sender = self.wiring.sender[: int(self.row_starts[-1])].int()
+        self.weighing, self.mixing, self.limit, self.first = weighing, mixing, limit, first
+        self.num_agents, self.num_edges = graph.num_agents, graph.edge_index.size(1)
+        own, size = mixing.agent_ids(), weighing.network_size
+        self.agents = (torch.arange(self.num_agents) if own is None else own).to(graph.edge_index)
+        self.graph = graph = graph.select(_in_row_order(graph, own))
+        self.wiring = mixing.wire(graph.edge_index, len(self.agents), needs_mutual=False)
+        # Where each round has few of the edges, it is quicker to look those up than to weigh all.
+        self.turns = graph.turns() if own is None and limit is None else None
+        if self.turns is not None:
+            self.num_edges = self.turns.size(1)
+        self.dense = size <= DENSE_LIMIT
+        self.fixed = self._layout(self.wiring, graph.edge_index) if self.turns is None else {}
 
-    def matrices(self, live: Tensor) -> Rows:
+    def check(self) -> None:
+        """Refuse weights that do not suit the algorithm, in whichever round they come."""
+        graph, weighing = self.graph, self.weighing
+        weighted = "weight" in graph.edge_data
+        if not weighted and not weighing.push_sum:
+            # Only links that are up both ways at once are balanced whatever else fails.
+            unsure = graph.up < 1 or self.wiring.exchange is not None
+            if graph.directed or (unsure and one_way(graph.edge_index).any()):
+                raise InputError(f"some links go one way only; {UNBALANCED_ADVICE}")
+        at_a_time = max(1, (1 << 20) // max(1, self.num_edges))
+        for rounds in (torch.arange(graph.period) + self.first).split(at_a_time):
+            wiring, _, _, weight, kept = self._weighed(rounds)
+            weighing.check(wiring, weight, kept, self.mixing.agent_ids())
+
+    def matrices(self, rounds: Tensor) -> Rows:
         """The tensors that `mix` needs, with a leading dimension for the rounds."""
-        if "weight" in self.graph.edge_data:
-            weight = self.graph.edge_data["weight"].double() * live
-        else:
-            weight = self.rule(self.wiring, live, self.network_size, torch.float64)
-        kept = weights.kept_weight(self.wiring, weight, self.push_sum)
+        wiring, edge_index, _, weight, kept = self._weighed(rounds)
+        own_layout = {} if self.turns is None else self._layout(wiring, edge_index)
+        layout, size = self.fixed | own_layout, self.weighing.network_size
         if not self.dense:
-            return {"weight": weight[:, : len(self.sender)], "kept": kept}
-        size = self.network_size
+            return {"weight": weight[:, : layout["sender"].size(-1)], "kept": kept, **own_layout}
         entries = torch.cat([weight, kept], 1)
-        dense = weight.new_zeros(len(live), self.graph.num_agents * size)
-        dense.scatter_add_(1, self.places.expand_as(entries), entries)
-        return {"dense": dense.view(len(live), -1, size, size)}
+        dense = entries.new_zeros(len(rounds), self.num_agents * size)
+        dense.scatter_add_(1, layout["places"].expand_as(entries), entries)
+        return {"dense": dense.view(len(rounds), -1, size, size)}
 
-    def mix(self, matrix: Rows, values: Sequence[Tensor]) -> Sequence[Tensor]:
+    def mix(self, inputs: Rows, values: Sequence[Tensor]) -> Sequence[Tensor]:
         """W_t times each of `values`, for one round of `matrices`."""
-        if self.wiring.exchange is not None:
-            values = in_one_message(self.wiring.exchange, values)
-        product = partial(self._dense_product if self.dense else self._sparse_product, matrix)
-        if max(value.size(1) for value in values) >= WIDE:
-            return [product(value.contiguous()) for value in values]  # Joining them costs more.
-        return in_one_message(product, values)
+        matrix: Matrix
+        if self.dense:
+            matrix = inputs["dense"]
+        else:
+            layout = self.fixed or inputs
+            starts, sender, weight = layout["row_starts"], layout["sender"], inputs["weight"]
+            matrix = SparseWeights(starts, sender, weight, inputs["kept"])
+            if is_transformed() and not torch.compiler.is_compiling():
+                receiver = torch.repeat_interleave(starts.diff())
+                matrix = EdgeWeights(torch.stack([sender, receiver]).long(), weight, inputs["kept"])
+        return self.mixing.average(matrix, self.wiring.exchange, values)
 
-    def _dense_product(self, matrix: Rows, x: Tensor) -> Tensor:
-        if self.wiring.exchange is None:
-            return self.mixing.message_and_aggregate(matrix["dense"], x)
-        # The very product of a single process, with zeros for the agents unheard here. Any other
-        # would round differently, and the paper's steep penalty can magnify that to 1e-4.
-        ids = self.wiring.exchange.ids
-        whole = x.new_zeros(self.graph.num_agents, x.size(1)).index_copy_(0, ids, x)
-        return self.mixing.message_and_aggregate(matrix["dense"], whole)[ids[: self.wiring.own]]
+    def edges(self, t: int) -> tuple[Tensor, Tensor]:
+        """The `edge_index` and `edge_weight` of round t, in the order of their receivers."""
+        wiring, edge_index, live, weight, kept = self._weighed(torch.tensor([t]))
+        if "weight" not in self.graph.edge_data:
+            weight = with_loops(wiring, weight, kept)
+        return edge_index.flatten(1)[:, live[0]], weight[0, live[0]]
 
-    def _sparse_product(self, matrix: Rows, x: Tensor) -> Tensor:
-        sparse = SparseWeights(self.row_starts, self.sender, matrix["weight"], matrix["kept"])
-        return self.mixing.message_and_aggregate(sparse, x)
+    def _weighed(self, rounds: Tensor) -> tuple[Wiring, Tensor, Tensor, Tensor, Tensor]:
+        """The edges, locally and by id; which are live; their weights; and what agents keep."""
+        graph, wiring, edge_index = self.graph, self.wiring, self.graph.edge_index
+        rounds, given = rounds.to(edge_index.device) + 1 - self.first, graph.edge_data.get("weight")
+        if self.turns is None:
+            live = graph.live(rounds)
+            live = live if self.limit is None else self.limit(live, graph.edge_data, rounds)
+        else:
+            edges = self.turns[(rounds - 1) % len(self.turns)]
+            live, given = edges >= 0, None if given is None else given[edges]
+            edge_index = edge_index[:, edges]  # Padding repeats the last, which keeps rows sorted.
+            wiring = Wiring(edge_index[0], edge_index[1], wiring.own, wiring.size)
+        return wiring, edge_index, live, *self.weighing.complete(wiring, given, live)
+
+    def _layout(self, wiring: Wiring, edge_index: Tensor) -> Rows:
+        if self.dense:
+            loops = self.agents.expand(*edge_index.shape[:-1], -1)
+            sender, receiver = torch.cat([edge_index, loops], -1)
+            size = self.weighing.network_size
+            return {"places": receiver * size + sender % size}
+        starts = wiring.row_starts()
+        return {"row_starts": starts, "sender": wiring.sender[..., : int(starts.max())].int()}
+
+
+Graphs = GraphSequence | Schedule | Tensor | Edges | Iterable[Tensor | Edges]
+
+
+def schedule_of(
+    graphs: Graphs, rounds: range, mixing: Mixing, like: Tensor, push_sum: bool
+) -> Schedule:
+    """A checked schedule of these rounds, from any form that `Algorithm.rollout` takes."""
+    if isinstance(graphs, Schedule):
+        return graphs
+    size, first = mixing.network_size(len(like)), 1
+    if not isinstance(graphs, GraphSequence):
+        listed, first = _listed(graphs, rounds), rounds.start
+        graphs = GraphSequence.cycle(listed, size)
+    if graphs.num_agents != size:
+        raise InputError(f"the graphs have {graphs.num_agents} agents, and the state has {size}")
+    weighing = Weighing(size, push_sum, like.dtype)
+    schedule = Schedule(graphs.to(like.device), weighing, mixing, first=first)
+    schedule.check()
+    return schedule
+
+
+def _listed(graphs: Tensor | Edges | Iterable, rounds: range) -> list[Tensor | Edges]:
+    if isinstance(graphs, Tensor) and graphs.dim() != 3:
+        return [graphs]
+    if not isinstance(graphs, Iterable):
+        raise InputError(f"graphs must be a GraphSequence, an edge_index or a list, not {graphs!r}")
+    if isinstance(graphs, tuple | list) and len(graphs) == 2:
+        second = graphs[1]
+        if second is None or (isinstance(second, Tensor) and second.dim() == 1):
+            return [(graphs[0], second)]  # Edges and their weights, not two rounds.
+    listed = list(itertools.islice(graphs, len(rounds)))
+    count = len(graphs) if isinstance(graphs, Sized) and rounds.start > 1 else len(listed)
+    if count != len(rounds):
+        raise InputError(
+            f"there are graphs for {count:,} rounds, and {len(rounds):,} are to be played; give "
+            "each rollout the graphs of its own rounds, or repeat them with GraphSequence.cycle"
+        )
+    return listed
 
 
 def _in_row_order(graph: GraphSequence, own: Tensor | None) -> Tensor:
-    """The edges at our agents, by receiver and with those that leave this process last.
-
-    Self-loops go: an agent keeps the rest of its unit weight in any case.
-    """
+    """The edges at our agents, by receiver and with those that leave this process last."""
     sender, receiver = graph.edge_index
-    wanted = sender != receiver
-    if own is not None:
-        sent, received = torch.isin(graph.edge_index, own.to(sender))
-        wanted &= sent | received
-        receiver = receiver.where(received, graph.num_agents)
-    edges = wanted.nonzero()[:, 0]
-    return edges[receiver[edges].argsort(stable=True)]
-
-
-def check_graph(graph: GraphSequence, rule: str, push_sum: bool) -> None:
-    """Refuse a sequence that is never connected, or whose weights do not suit the algorithm."""
-    if weights.find_rule(rule) is weights.push_sum and not push_sum:
-        raise InputError("push_sum weights suit DOPP and DUST alone; choose metropolis or uniform")
-    if graph.directed and not push_sum:
-        raise InputError(
-            "links work one way here, and this algorithm needs a balanced graph; "
-            "use DOPP or DUST (algorithm=dopp or algorithm=dust)"
-        )
-    if graph.directed and rule == "metropolis":
-        raise InputError("metropolis weights need mutual links; choose push_sum weights")
-    size, data = graph.num_agents, graph.edge_data
-    if cut_off := outside_largest_part(graph.edge_index, size):
-        raise InputError(
-            f"the communication graph is split: agent {cut_off[0]} and {len(cut_off) - 1} more "
-            "cannot exchange messages with the rest; add links"
-        )
-    period = int(data["period"].max()) if len(data.get("period", ())) else 1
-    for t in range(1, period + 1):
-        edge_index, weight = graph[t]
-        if weight is None:
-            weight = weights.mixing_weights(edge_index, size, rule)
-        Mixing().connect(edge_index, weight, torch.zeros(size, dtype=torch.float64), push_sum)
+    if own is None:
+        return receiver.argsort(stable=True)
+    sent, received = torch.isin(graph.edge_index, own.to(sender))
+    edges = (sent | received).nonzero()[:, 0]
+    return edges[receiver.where(received, graph.num_agents)[edges].argsort(stable=True)]

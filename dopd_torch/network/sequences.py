@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dopd_torch.errors import InputError
 from dopd_torch.network.connectivity import adjacency
-from dopd_torch.network.edges import edge_list, mutual
+from dopd_torch.network.edges import as_edge_list, edge_list, mutual
 from dopd_torch.randomness import chance, make_keys
 from dopd_torch.rows import Rows, select_rows, stack_rows
 
@@ -44,16 +44,17 @@ class GraphSequence:
     def cycle(cls, rounds: Sequence[Tensor | Edges], num_agents: int) -> "GraphSequence":
         """Your own graphs in turn: each an `edge_index`, a pair with weights, or a sparse W."""
         pairs = [(item, None) if isinstance(item, Tensor) else item for item in rounds]
-        graphs = [edge_list(edges, weight, num_agents) for edges, weight in pairs]
-        if len({weight is None for _, weight in graphs}) != 1:
+        graphs = [as_edge_list(edges, weight, num_agents) for edges, weight in pairs]
+        weights = [weight for _, weight in graphs if weight is not None]
+        if not graphs or 0 < len(weights) < len(graphs):
             raise InputError("give at least one graph, and weights for all of them or for none")
-        phase = torch.cat([torch.full_like(edges[0], k) for k, (edges, _) in enumerate(graphs)])
-        edges = {"phase": phase, "period": torch.full_like(phase, len(graphs))}
-        if graphs[0][1] is not None:
-            edges["weight"] = torch.cat([weight for _, weight in graphs if weight is not None])
-        return cls(
-            torch.cat([edge_index for edge_index, _ in graphs], 1), num_agents, edge_data=edges
-        )
+        edge_index = torch.cat([edges for edges, _ in graphs], 1)
+        phase = torch.repeat_interleave(torch.tensor([edges.size(1) for edges, _ in graphs]))
+        data = {"phase": phase, "period": torch.full_like(phase, len(graphs))}
+        if weights:
+            data["weight"] = torch.cat(weights)
+            edge_list(edge_index, data["weight"], num_agents)
+        return cls(edge_index, num_agents).with_data(**data)
 
     @classmethod
     def random(cls, num_agents: int, degree: float = 6, seed: int = 0) -> "GraphSequence":
@@ -129,6 +130,26 @@ class GraphSequence:
         if "phase" in edges:
             live &= (rounds.to(device)[:, None] - 1) % edges["period"] == edges["phase"]
         return live
+
+    @property
+    def period(self) -> int:
+        """After how many rounds the edges' turns come round again."""
+        periods = self.edge_data.get("period")
+        return int(periods.max()) if periods is not None and len(periods) else 1
+
+    def turns(self) -> Tensor | None:
+        """The edges of each round of the period, padded with -1; None if chance has a say too."""
+        if self.up < 1 or self.period == 1:
+            return None
+        phase, edges = self.edge_data["phase"].sort(stable=True)
+        counts = phase.bincount(minlength=self.period)
+        # Few widths, since each is compiled anew.
+        table = phase.new_full((self.period, 1 << (int(counts.max()) - 1).bit_length()), -1)
+        place = torch.arange(len(phase), device=phase.device) - (counts.cumsum(0) - counts)[phase]
+        return table.index_put_((phase, place), edges)
+
+    def to(self, device: torch.device | str) -> "GraphSequence":
+        return replace(self, edge_index=self.edge_index.to(device)).with_data(**self.edge_data)
 
     def with_data(self, **data: Tensor) -> "GraphSequence":
         """Attach tensors that have a row for each edge."""

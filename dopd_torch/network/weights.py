@@ -1,11 +1,14 @@
 """Mixing weights. Each rule maps which edges are live, [..., E], to their weights, [..., E]."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dopd_torch.errors import InputError
+from dopd_torch.internals import is_transformed, values_of
 from dopd_torch.network.edges import TOLERANCE, UNBALANCED_ADVICE, edge_list
 from dopd_torch.network.wiring import Wiring
 
@@ -49,38 +52,82 @@ def mixing_weights(
     """
     sender, receiver = edge_list(edge_index, None, num_agents)[0]
     wiring = Wiring(sender, receiver, num_agents, num_agents)
-    weight = find_rule(rule)(wiring, sender != receiver, num_agents, dtype)
-    rest = kept_weight(wiring, weight, by_column=rule == "push_sum")
-    return weight.where(sender != receiver, rest[sender])
+    weighing = Weighing(num_agents, rule == "push_sum", dtype, rule)
+    return with_loops(wiring, *weighing.complete(wiring, None))
 
 
-def kept_weight(wiring: Wiring, weight: Tensor, by_column: bool) -> Tensor:
-    """The rest of each agent's unit weight, [..., own]."""
-    return 1 - wiring.total(weight, wiring.sender if by_column else wiring.receiver)
+class Weighing(NamedTuple):
+    """How W is completed. With `push_sum` only its columns need sum to 1."""
 
+    network_size: int
+    push_sum: bool
+    dtype: torch.dtype
+    rule: str | None = None  # For edges without weights; by default the one that suits.
 
-def kept_beside_loops(wiring: Wiring, weight: Tensor, by_column: bool) -> Tensor:
-    """As `kept_weight`, but 0 for an agent whose own weight is given by a self-loop."""
-    loops = wiring.total((wiring.sender == wiring.receiver).int(), wiring.sender)
-    return kept_weight(wiring, weight, by_column).where(loops == 0, 0)
-
-
-def check_stochastic(
-    wiring: Wiring, weight: Tensor, kept: Tensor, by_column: bool, ids: Tensor | None = None
-) -> None:
-    """Refuse a W whose columns, and unless `by_column` whose rows too, do not sum to 1."""
-    weight, kept = weight.detach(), kept.detach()
-    ends = {"sends": wiring.sender}
-    if not by_column:
-        ends = {"receives": wiring.receiver, **ends}
-    sums = torch.stack([wiring.total(weight, end) for end in ends.values()]) + kept.relu()
-    wrong = ~((sums - 1).abs() <= TOLERANCE)
-    if wrong.any():
-        side, agent = wrong.nonzero()[0].tolist()
-        kind = "column" if by_column else "doubly"
-        advice = "leave edge_weight out to get push-sum weights" if by_column else UNBALANCED_ADVICE
-        raise InputError(
-            f"the weights are not {kind} stochastic: those that agent "
-            f"{agent if ids is None else int(ids[agent])} {list(ends)[side]} sum to "
-            f"{float(sums[side, agent]):.6g}, not 1; {advice}"
+    def complete(
+        self, wiring: Wiring, given: Tensor | None, live: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Each edge's weight, [..., E], and what each agent keeps beside them, [..., own]."""
+        end = wiring.sender if self.push_sum else wiring.receiver
+        if given is None:
+            rule = find_rule(self.rule or ("push_sum" if self.push_sum else "metropolis"))
+            links = wiring.sender != wiring.receiver
+            weight = rule(
+                wiring, links if live is None else live & links, self.network_size, self.dtype
+            )
+            return weight, 1 - wiring.total(weight, end)
+        weight = given.to(end.device, self.dtype)
+        weight = weight if live is None else weight * live
+        kept = 1 - wiring.total(weight, end)
+        # A self-loop gives an agent's own weight in full.
+        loops = wiring.sender == wiring.receiver
+        return weight, kept.masked_fill(
+            wiring.total(loops if live is None else loops & live, end), 0
         )
+
+    def check(self, wiring: Wiring, weight: Tensor, kept: Tensor, ids: Tensor | None) -> None:
+        """Refuse a W whose columns, and unless `push_sum` whose rows too, do not sum to 1."""
+        for verb, end in [("receives", wiring.receiver), ("sends", wiring.sender)][self.push_sum :]:
+            sums = values_of(wiring.total(weight, end) + kept.relu())
+            if sums is not None and not np.abs(sums - 1).max() <= TOLERANCE:
+                place = tuple(np.argwhere(~(np.abs(sums - 1) <= TOLERANCE))[0])
+                kind, advice = "doubly", UNBALANCED_ADVICE
+                if self.push_sum:
+                    kind, advice = "column", "leave edge_weight out to get push-sum weights"
+                raise InputError(
+                    f"the weights are not {kind} stochastic: those that agent "
+                    f"{place[-1] if ids is None else int(ids[place[-1]])} {verb} sum to "
+                    f"{sums[place]:.6g}, not 1; {advice}"
+                )
+
+
+def plainly_stochastic(
+    edges: Tensor, weight: Tensor, like: Tensor, push_sum: bool
+) -> Tensor | None:
+    """W as [1, N, N], if these are plain tensors in good order; else `Weighing` must see to them.
+
+    On a few dozen edges, NumPy builds and checks W in a fraction of the time that torch takes.
+    """
+    if is_transformed() or not type(edges) is type(weight) is Tensor or not like.is_cpu:
+        return None
+    N = like.size(0)
+    try:
+        ids, shares = edges.numpy(), weight.numpy()
+        W = np.bincount(np.ravel_multi_index(ids[::-1], (N, N)), shares, N * N)
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    own, W, ones = W[:: N + 1], W.reshape(N, N), np.ones(N)
+    if ids.dtype != np.int64 or weight.dtype != like.dtype or np.count_nonzero(shares <= 0):
+        return None
+    np.copyto(own, 1 - (ones @ W if push_sum else W @ ones), where=own == 0)
+    sums = ones @ np.abs(W if push_sum else np.concatenate([W, W.T], 1)) - 1
+    if not sums @ sums <= TOLERANCE**2:
+        return None
+    return torch.from_numpy(W[None].astype(shares.dtype, copy=False))
+
+
+def with_loops(wiring: Wiring, weight: Tensor, kept: Tensor) -> Tensor:
+    """A rule's weights, with what an agent keeps put on its self-loop."""
+    # Only own agents have self-loops; the clamp keeps the other edges' look-ups in range.
+    own = kept.gather(-1, wiring.sender.clamp(max=wiring.own - 1).expand_as(weight))
+    return weight.where(wiring.sender != wiring.receiver, own)

@@ -1,7 +1,6 @@
 """A list of edges as one process sees it."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -15,8 +14,7 @@ class Exchange(Protocol):
         """Append the rows of other processes' agents that send to ours."""
 
 
-@dataclass(frozen=True)
-class Wiring:
+class Wiring(NamedTuple):
     """Agents 0 to `own` - 1 live here; those from `own` to `size` - 1 are neighbours elsewhere."""
 
     sender: Tensor
@@ -28,7 +26,8 @@ class Wiring:
     def total(self, values: Tensor, end: Tensor) -> Tensor:
         """Sum [..., E] over the edges at each own agent; `end` is `sender` or `receiver`."""
         sums = values.new_zeros(*values.shape[:-1], self.size)
-        return sums.scatter_add_(-1, end.expand_as(values), values)[..., : self.own]
+        sums.scatter_add_(-1, end if end.shape == values.shape else end.expand_as(values), values)
+        return sums if self.own == self.size else sums[..., : self.own]
 
     def at(self, values: Tensor, *ends: Tensor) -> list[Tensor]:
         """Read [..., own] at the given ends of every edge, asking neighbours for theirs."""
@@ -39,4 +38,8 @@ class Wiring:
     def row_starts(self) -> Tensor:
         """Where each own agent's incoming edges start, for edges sorted by receiver."""
         agents = torch.arange(self.own + 1, device=self.receiver.device)
+        agents = agents.expand(*self.receiver.shape[:-1], -1).contiguous()
         return torch.searchsorted(self.receiver.contiguous(), agents, out_int32=True)
+
+    def edge_index(self) -> Tensor:
+        return torch.stack([self.sender, self.receiver])

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from dopd_torch.errors import InputError
-from dopd_torch.evaluation.hindsight import NoOptimum, Optimum, solve_general, solve_model
 from dopd_torch.network.sequences import GraphSequence
 from dopd_torch.randomness import make_keys, uniform
 from dopd_torch.rows import Rows
@@ -20,7 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DEFAULT_AGENTS = 20
-_REPLAY_LIMIT = 10_000_000  # Numbers that the general hindsight solver may go over in one pass.
 
 
 class Problem(ABC):
@@ -95,73 +93,22 @@ class Problem(ABC):
         """Matplotlib figures of the final decisions, by name."""
         return {}
 
-    # The hooks below serve the built-in problems, and are not part of the public interface.
 
-    def round_metrics(self, usage: Tensor) -> Rows:
-        """Figures to average over the rounds, each [B], from sum_i g_i in B rounds."""
-        return {}
+def fresh(problem: Problem, agents: Rows | None = None) -> Problem:
+    """A copy that has seen no rounds, with other rows of agents if given."""
+    other = copy.copy(problem)
+    other.agents, other.totals = problem.agents if agents is None else agents, {}
+    return other
 
-    def facts(self) -> dict[str, Any]:
-        """Constants to put in `summary.json`."""
-        return {}
 
-    def remarks(self, summary: dict[str, Any]) -> list[str]:
-        """Sentences for the closing summary."""
-        return []
+def first_draw(problem: Problem) -> Rows:
+    return {name: values[0] for name, values in fresh(problem).draw(torch.tensor([1])).items()}
 
-    def limit_links(self, live: Tensor, edges: Rows, rounds: Tensor) -> Tensor:
-        """Turn off, in `live` ([B, E]), the edges that this problem's own draws take down."""
-        return live
 
-    def memory_needed(self) -> float:
-        """Roughly how many bytes a run takes beside the problem itself."""
-        return 8.0 * 30 * self.start().numel() + 100 * self.graph.edge_index.size(1)
-
-    def tally(self, draws: Rows) -> None:
-        """Add a block of draws to the `totals` that `hindsight` needs."""
-        for name, values in draws.items():
-            self.add_total(name, values.sum(0))
-
-    def add_total(self, name: str, values: Tensor) -> None:
-        self.totals[name] = self.totals[name] + values if name in self.totals else values
-
-    def hindsight(self, t: int) -> Optimum:
-        """The best fixed decision's cost over rounds 1 to t, under their mean constraint."""
-        x = self.feasible_set()(self.start().double())
-        per_round = max(x.numel(), sum(values.numel() for values in self.totals.values()))
-        if t * per_round > _REPLAY_LIMIT:
-            raise NoOptimum("the run is too large to replay for the hindsight solver")
-        draws = self.fresh().draw(torch.arange(1, t + 1))
-
-        def sums(x: Tensor, draw: Rows) -> tuple[Tensor, Tensor]:
-            return self.cost(x, draw).sum(), self.constraint(x, draw).sum(0)
-
-        def averages(x: Tensor) -> tuple[Tensor, Tensor]:
-            if not draws:
-                return sums(x, {})
-            try:
-                cost, usage = torch.func.vmap(sums, in_dims=(None, 0))(x, draws)
-            except RuntimeError as error:
-                raise NoOptimum(f"torch.vmap cannot batch the rounds: {error}"[:200]) from error
-            return cost.mean(), usage.mean(0)
-
-        import cvxpy as cp
-
-        variable = cp.Variable(tuple(x.shape))
-        model = self.cvxpy_model(variable, {k: (v / t).numpy() for k, v in self.totals.items()})
-        if model is None:
-            return solve_general(averages, self.feasible_set(), x, t)
-        solve_model(*model)
-        return Optimum(t * float(averages(torch.tensor(variable.value))[0]))
-
-    def fresh(self, agents: Rows | None = None) -> "Problem":
-        """A copy that has seen no rounds, with other rows of agents if given."""
-        other = copy.copy(self)
-        other.agents, other.totals = self.agents if agents is None else agents, {}
-        return other
-
-    def first_draw(self) -> Rows:
-        return {name: values[0] for name, values in self.fresh().draw(torch.tensor([1])).items()}
+def add_totals(problem: Problem, blocks: Rows) -> None:
+    """Add each of [rounds, N, ...] to the problem's total of that name."""
+    for name, values in blocks.items():
+        problem.totals[name] = problem.totals.get(name, 0) + values.sum(0)
 
 
 def require_memory(needed: float, work: str, advice: str) -> None:

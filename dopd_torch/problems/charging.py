@@ -11,13 +11,13 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from dopd_torch.errors import InputError
-from dopd_torch.evaluation.hindsight import Optimum, solve_model
 from dopd_torch.problems.base import (
     DEFAULT_AGENTS,
     Problem,
     gossip_graph,
     require_memory,
 )
+from dopd_torch.problems.optimum import Optimum, solve_model
 from dopd_torch.readers import SLOT_HOURS, SLOTS, Fleet, read_vehicles
 from dopd_torch.rows import Rows
 from dopd_torch.sets import FixedSumBox

@@ -10,15 +10,15 @@ from matplotlib.figure import Figure
 from scipy.optimize import brentq
 from torch import Tensor
 
-from dopd_torch.algorithms.round import values_and_gradient
+from dopd_torch.engine.round import values_and_gradient
 from dopd_torch.errors import InputError
-from dopd_torch.evaluation.hindsight import Optimum
 from dopd_torch.problems.base import (
     DEFAULT_AGENTS,
     Problem,
     gossip_graph,
     require_memory,
 )
+from dopd_torch.problems.optimum import Optimum
 from dopd_torch.readers import PowerCase, read_case
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Box

@@ -4,6 +4,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -12,14 +13,16 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from dopd_torch.errors import InputError
-from dopd_torch.runner import folder as folders
-from dopd_torch.runner.checkpoint import load_checkpoint, save_checkpoint
-from dopd_torch.runner.config import Config
-from dopd_torch.runner.engine import Engine
-from dopd_torch.runner.history import History, agreement, fingerprint, horizons
+from dopd_torch.engine.players import Compiler
+from dopd_torch.errors import InputError, Note
+from dopd_torch.runner.options.config import Config
+from dopd_torch.runner.options.resume import resumed_config
 from dopd_torch.runner.ranks import Ranks, join_ranks
-from dopd_torch.runner.report import Report, shown
+from dopd_torch.runner.results import folder as folders
+from dopd_torch.runner.results.checkpoint import load_checkpoint, save_checkpoint
+from dopd_torch.runner.results.history import History, fingerprint, horizons
+from dopd_torch.runner.results.report import Report, shown
+from dopd_torch.runner.rounds import Rounds
 from dopd_torch.runner.share import Share
 
 
@@ -34,11 +37,12 @@ def run(options: dict[str, Any], folder: Path, given: Sequence[str] = ()) -> dic
     ranks = join_ranks(config.peer_timeout)
     if config.resume is not None:
         folder = config.resume
-        config = ranks.on_lead(lambda: folders.resumed_config(folder, options, list(given)))
+        config = ranks.on_lead(lambda: resumed_config(folder, options, list(given)))
     else:
         ranks.on_lead(lambda: folders.refuse_used(folder))
-    current = _Run(config, folder, ranks)
     with ExitStack() as cleanup:
+        cleanup.enter_context(_printed_notes(ranks.rank == 0))
+        current = _Run(config, folder, ranks)
         current.open(cleanup, resuming)
         return current.play()
 
@@ -56,9 +60,10 @@ class _Run:
                 "the ranks built different problems; give all the same options and files"
             )
         self.share = Share(problems, ranks)
-        self.engine = Engine(config, self.share)
+        make = config.algorithm_for(problems[0])
+        self.rounds = Rounds(self.share, make, config.weight_rule(), config.compile)
         if self.is_lead:
-            penalty = getattr(self.engine.algorithm, "penalty", None)
+            penalty = getattr(self.rounds.algorithm, "penalty", None)
             self.history = History(problems, penalty, config.hindsight)
             for note in problems[0].notes:
                 print(f"note: {note}", file=sys.stderr)
@@ -74,45 +79,50 @@ class _Run:
                 folders.refuse_used(self.folder)  # Another run may have begun during our set-up.
             if saved.get("t") != self.config.T:
                 folders.withdraw_summaries(self.folder)
-            folders.write_manifest(self.folder, self.config)
-            self.report = Report(self.folder, self.config, self.history)
+            config, options = self.config, self.config.stored()
+            folders.write_manifest(self.folder, options, config.input_files())
+            header: dict[str, Any] = {
+                group: config.name(group) for group in ("problem", "algorithm")
+            }
+            header |= {"N": self.share.N} | {
+                key: options[key] for key in ("T", "Q", "seed", "runs")
+            }
+            self.report = Report(self.folder, header, options, self.history)
             return saved.get("t", 0)
 
-        self.engine.t = self.ranks.on_lead(take_folder)
-        if self.engine.t:
-            self.engine.state = self.share.scatter(saved.get("state"))
-            self.engine.problem.totals = self.share.scatter(saved.get("totals"))
+        if t := self.ranks.on_lead(take_folder):
+            self.rounds.restore(t, *(self.share.scatter(saved.get(k)) for k in ("state", "totals")))
 
     def play(self) -> dict[str, Any]:
-        engine, config = self.engine, self.config
-        last_save, saved_at = time.monotonic(), engine.t
+        rounds, config = self.rounds, self.config
+        last_save, saved_at = time.monotonic(), rounds.t
         bar = tqdm(
             total=config.T,
-            initial=engine.t,
+            initial=rounds.t,
             unit="round",
             leave=False,
             disable=not self.is_lead or None,
         )
         with _stop_requests() as signals, bar:
             for horizon in (t for t in horizons(config.T) if t > saved_at):
-                while engine.t < horizon:
+                while rounds.t < horizon:
                     due = self.is_lead and time.monotonic() - last_save >= config.checkpoint_seconds
                     stop, due = self._stretch(horizon, bool(signals), due)
-                    bar.update(engine.t - bar.n)
-                    if engine.t == horizon:
+                    bar.update(rounds.t - bar.n)
+                    if rounds.t == horizon:
                         self._measure()
-                    if stop or due or engine.t == config.T:
+                    if stop or due or rounds.t == config.T:
                         self._save()
                         last_save = time.monotonic()
-                    if stop and engine.t < config.T:
+                    if stop and rounds.t < config.T:
                         bar.close()
                         self._say(
-                            f"Stopped after round {engine.t:,}.",
+                            f"Stopped after round {rounds.t:,}.",
                             f"Go on with resume={shown(self.folder)}",
                         )
                         raise SystemExit(128 + (signals[0] if signals else signal.SIGTERM))
         summary = self.ranks.on_lead(lambda: self.report.finish())
-        exchange = engine.schedule.wiring.exchange
+        exchange = rounds.schedule.wiring.exchange
         if exchange is not None and saved_at < config.T:
             sent = exchange.bytes_sent / (config.T - saved_at)
             self._say(f"{self.ranks.count} ranks; rank 0 sent {sent:,.0f} bytes a round.")
@@ -124,35 +134,33 @@ class _Run:
 
     def _stretch(self, horizon: int, *wishes: bool) -> list[bool]:
         """Play a stretch and count it. Any rank's wish, to stop or to save, becomes all ranks'."""
-        started = time.perf_counter() - self.engine.player.compile_seconds
-        cost, usage = self.engine.play(horizon)
+        started = time.perf_counter() - Compiler.seconds
+        cost, usage = self.rounds.play(horizon)
         sums = self.ranks.sum(torch.cat([cost.flatten(), usage.flatten(), cost.new_tensor(wishes)]))
         costs, usages, votes = sums.split([cost.numel(), usage.numel(), len(wishes)])
         if self.is_lead:
             self.history.add_rounds(costs.view_as(cost), usages.view_as(usage))
-            self.history.loop_seconds += (
-                time.perf_counter() - self.engine.player.compile_seconds - started
-            )
+            self.history.loop_seconds += time.perf_counter() - Compiler.seconds - started
         return (votes > 0).tolist()
 
     def _measure(self) -> None:
-        engine = self.engine
-        measures = agreement(engine.state, self.share)
-        decisions = self.share.gather({"x": engine.state["x"]})
-        totals = self.share.gather(engine.problem.totals if self.config.hindsight else {})
+        rounds = self.rounds
+        measures = self.share.agreement(rounds.rows)
+        decisions = self.share.gather({"x": rounds.state["x"]})
+        totals = self.share.gather(rounds.problem.totals if self.config.hindsight else {})
 
         def log() -> None:
-            self.history.add_point(engine.t, decisions["x"], totals, measures)
+            self.history.add_point(rounds.t, decisions["x"], totals, measures)
             self.report.update()
 
         self.ranks.on_lead(log)
 
     def _save(self) -> None:
         content = {
-            "t": self.engine.t,
+            "t": self.rounds.t,
             "fingerprint": self.fingerprint,
-            "state": self.share.gather(self.engine.state),
-            "totals": self.share.gather(self.engine.problem.totals),
+            "state": self.share.gather(self.rounds.rows),
+            "totals": self.share.gather(self.rounds.problem.totals),
         }
         self.ranks.on_lead(
             lambda: save_checkpoint(self.folder, content | {"history": self.history.state_dict()})
@@ -200,3 +208,20 @@ def _stop_requests() -> Iterator[list[int]]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def _printed_notes(aloud: bool) -> Iterator[None]:
+    """Print each of the library's notes once, in one line."""
+    said, usual = set[str](), warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, Note):
+            usual(message, category, *place, **more)
+        elif aloud and str(message) not in said:
+            said.add(str(message))
+            tqdm.write(f"note: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings(action="always", category=Note):
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield

@@ -1,17 +1,15 @@
 """The rows that one process holds: its own agents, of every seed of the batch."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from dopd_torch.algorithms.round import shape_checked
+from dopd_torch.engine.checks import shape_checked
 from dopd_torch.errors import InputError
 from dopd_torch.network.connectivity import partition
 from dopd_torch.network.distributed import DistributedMixing
 from dopd_torch.network.mixing import Mixing
 from dopd_torch.network.sequences import side_by_side
-from dopd_torch.problems.base import Problem
+from dopd_torch.problems.base import Problem, first_draw, fresh
 from dopd_torch.rows import Rows, resize, select_rows, stack_rows
 from dopd_torch.runner.ranks import Ranks
 from dopd_torch.sets import checked_projection
@@ -39,15 +37,10 @@ class Share:
             self.mixing = DistributedMixing(self._owner)
             self.rows = self.mixing.ids
             agents = select_rows(agents, self.rows)
-        self.problem = first.fresh(agents)
+        self.problem = fresh(first, agents)
         self._check(problems)
         self.problem.agents = self.to_device(agents)
-        graph = side_by_side([problem.graph for problem in problems])
-        self.problem.graph = replace(
-            graph,
-            edge_index=graph.edge_index.to(ranks.device),
-            edge_data=self.to_device(graph.edge_data),
-        )
+        self.problem.graph = side_by_side([problem.graph for problem in problems]).to(ranks.device)
 
     def to_device(self, rows: Rows) -> Rows:
         return {name: values.to(self.ranks.device) for name, values in rows.items()}
@@ -55,6 +48,20 @@ class Share:
     def by_run(self, values: Tensor) -> Tensor:
         """[rows, ...] as [runs, own agents, ...]."""
         return values.unflatten(0, (self.runs, -1))
+
+    def agreement(self, state: Rows) -> Rows:
+        """For each run: agents' mean distance from their average, and mean norm of `lam`."""
+
+        def mean(values: Tensor) -> Tensor:
+            return self.ranks.sum(values.sum(1, keepdim=True)).to(values) / self.N
+
+        lam, y = self.by_run(state["lam"]), self.by_run(state["y"])
+        vectors = {
+            "lam_disagreement": lam - mean(lam),
+            "y_disagreement": y - mean(y),
+            "lam_norm": lam,
+        }
+        return {name: mean(values.norm(dim=2))[:, 0].cpu() for name, values in vectors.items()}
 
     def gather(self, rows: Rows) -> Rows:
         """On the lead, the rows of all agents in order; elsewhere, nothing."""
@@ -75,7 +82,7 @@ class Share:
     def _check(self, problems: list[Problem]) -> None:
         """A problem with agents' data outside `agents` would be silently wrong when shared."""
         expected = [_probe(problem) for problem in problems]
-        drawn, again = problems[0].first_draw(), problems[0].first_draw()
+        drawn, again = first_draw(problems[0]), first_draw(problems[0])
         if not all(torch.allclose(drawn[name], again[name], equal_nan=True) for name in drawn):
             raise InputError(
                 f"{type(self.problem).__name__}.draw gives other values each time that it is asked "
@@ -98,7 +105,7 @@ class Share:
 
 
 def _probe(problem: Problem, rows: int | None = None) -> Rows:
-    draw, rows = problem.first_draw(), rows or problem.N
+    draw, rows = first_draw(problem), rows or problem.N
     start = shape_checked("start", lambda x: x, rows, None)(problem.start().double())
     x = checked_projection(problem.feasible_set(), start)
     cost = shape_checked("cost", lambda x: problem.cost(x, draw), rows)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from dopd_torch.evaluation.hindsight import solve_model
+from dopd_torch.problems.optimum import solve_model
 from dopd_torch.problems.routing.mesh import Mesh
 
 # The optimum is tiny, and the solver's tolerance is absolute.

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn.functional import mse_loss
 
 from dopd_torch.errors import InputError
-from dopd_torch.evaluation.hindsight import Optimum
 from dopd_torch.network.sequences import GraphSequence
-from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, require_memory
+from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, add_totals, require_memory
+from dopd_torch.problems.optimum import Optimum
 from dopd_torch.problems.routing import mesh as meshes
 from dopd_torch.problems.routing.drawing import draw_network, draw_routes
 from dopd_torch.problems.routing.hindsight import least_mean_cost
@@ -160,7 +160,7 @@ class Routing(Problem):
     def tally(self, draws: Rows) -> None:
         if self.form == "paper" and self.N <= _EXACT_LIMIT:
             rates = draws["rate"].transpose(0, 1)
-            self.add_total("rates", draws["rate"].sum(0))
+            add_totals(self, {"rates": draws["rate"]})
             if "products" not in self.totals:
                 self.totals["products"] = rates.new_zeros(len(rates), *[rates.size(2)] * 2)
             self.totals["products"].baddbmm_(rates.mT, rates)

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dopd_torch.algorithms.round import RowFunction
-from dopd_torch.evaluation.hindsight import NoOptimum, Optimum
+from dopd_torch.engine.round import RowFunction
+from dopd_torch.evaluation.hindsight import best_fixed
 from dopd_torch.evaluation.regret import Score
-from dopd_torch.problems.base import Problem
+from dopd_torch.problems.base import Problem, first_draw
+from dopd_torch.problems.optimum import NoOptimum, Optimum
 from dopd_torch.rows import Rows, resize
-from dopd_torch.runner.share import Share
 
 # The curves' names in TensorBoard and metrics.csv, where they differ from summary.json's.
 TAGS = {
@@ -41,17 +41,6 @@ def curves(values: dict[str, Any]) -> dict[str, float]:
     return {TAGS.get(name, name): known[name] for name in known if name not in _NOT_CURVES}
 
 
-def agreement(state: Rows, share: Share) -> Rows:
-    """For each run: how far agents are from their mean, and their multipliers' norm, on average."""
-
-    def mean(values: Tensor) -> Tensor:
-        return share.ranks.sum(values.sum(1, keepdim=True)).to(values) / share.N
-
-    lam, y = share.by_run(state["lam"]), share.by_run(state["y"])
-    vectors = {"lam_disagreement": lam - mean(lam), "y_disagreement": y - mean(y), "lam_norm": lam}
-    return {name: mean(values.norm(dim=2))[:, 0].cpu() for name, values in vectors.items()}
-
-
 class History:
     """`points` holds, for each horizon, its round `t`, the `time`, and the values of all `runs`."""
 
@@ -70,7 +59,8 @@ class History:
         """Count a stretch of rounds: cost [B, runs], and sum_i g_i [B, runs, m]."""
         for k, (problem, sums) in enumerate(zip(self.problems, self.sums, strict=True)):
             self.scores[k].add(cost[:, k], usage[:, k])
-            for name, values in problem.round_metrics(usage[:, k]).items():
+            measure = getattr(problem, "round_metrics", lambda _: {})  # Each is [B].
+            for name, values in measure(usage[:, k]).items():
                 sums[name] = sums.get(name, 0.0) + float(values.sum())
 
     def add_point(self, t: int, x: Tensor, totals: Rows, measures: Rows) -> None:
@@ -109,7 +99,7 @@ class History:
         if not self.hindsight:
             return None
         try:
-            return problem.hindsight(t)
+            return best_fixed(problem, t)
         except NoOptimum as reason:
             if not self._warned:
                 print(f"note: no regret for round {t}: {reason}", file=sys.stderr)
@@ -121,7 +111,7 @@ def fingerprint(problems: list[Problem]) -> Tensor:
     """Numbers that change if the problem's code or its generated instance does."""
     marks = []
     for problem in problems:
-        start, draw = problem.start().double(), problem.first_draw()
+        start, draw = problem.start().double(), first_draw(problem)
         x = problem.feasible_set()(start + torch.arange(start.numel()).view_as(start) % 3)
         values = problem.cost(x, draw), problem.constraint(x, draw), problem.graph.edge_index
         marks.append([float(value.double().nan_to_num().norm()) for value in values])

@@ -11,11 +11,9 @@ import yaml
 from filelock import FileLock, Timeout
 
 from dopd_torch.errors import InputError
-from dopd_torch.runner.config import Config
 
 FORMAT_VERSION = 1  # Of run.yaml, checkpoint.pt and summary.json.
 MANIFEST = "run.yaml"
-_MAY_CHANGE = ("T", "compile", "checkpoint_seconds", "peer_timeout", "resume")
 _RESULTS = (
     MANIFEST,
     "summary.json",
@@ -90,19 +88,15 @@ def withdraw_summaries(folder: Path) -> None:
             path.replace(path.with_name("summary.previous.json"))
 
 
-def write_manifest(folder: Path, config: Config) -> None:
-    manifest = {
-        "format_version": FORMAT_VERSION,
-        "config": config.stored(),
-        "sha256": digests(config),
-    }
+def write_manifest(folder: Path, options: dict[str, Any], files: dict[str, Path]) -> None:
+    manifest = {"format_version": FORMAT_VERSION, "config": options, "sha256": digests(files)}
     with replacing(folder / MANIFEST) as file:
         yaml.safe_dump(manifest, file, sort_keys=False)
 
 
-def digests(config: Config) -> dict[str, str]:
+def digests(files: dict[str, Path]) -> dict[str, str]:
     found = {}
-    for key, path in config.input_files().items():
+    for key, path in files.items():
         if path.is_file():
             with path.open("rb") as file:
                 found[key] = hashlib.file_digest(file, "sha256").hexdigest()
@@ -117,8 +111,8 @@ def check_version(stored: Any, path: Path) -> None:
         )
 
 
-def resumed_config(folder: Path, options: dict[str, Any], given: list[str]) -> Config:
-    """The folder's own config, with the keys in `given` taken from `options` where they may be."""
+def read_manifest(folder: Path) -> tuple[dict[str, Any], dict[str, str]]:
+    """The stored options, and the digests of the input files."""
     path = folder / MANIFEST
     if not path.is_file():
         raise InputError(
@@ -127,35 +121,6 @@ def resumed_config(folder: Path, options: dict[str, Any], given: list[str]) -> C
     try:
         manifest = yaml.safe_load(path.read_text(encoding="utf-8"))
         check_version(manifest, path)
-        stored, hashes = dict(manifest["config"]), dict(manifest["sha256"])
+        return dict(manifest["config"]), dict(manifest["sha256"])
     except (yaml.YAMLError, UnicodeError, KeyError, TypeError):
         raise InputError(f"{path} is damaged; restore it from a copy") from None
-    for key in given:
-        if key in ("problem", "algorithm"):
-            key += "._target_"
-        new, old = _look_up(options, key), _look_up(stored, key)
-        if key in _MAY_CHANGE:
-            stored[key] = new
-        elif key.startswith("problem.") and key.removeprefix("problem.") in hashes:
-            stored["problem"][key.removeprefix("problem.")] = new  # The file may have moved.
-        elif new != old:
-            raise InputError(
-                f"{key.removesuffix('._target_')}={new} conflicts with the run in {folder}, which "
-                f"has {old}; leave it out, or start a new run"
-            )
-    config = Config.parse(stored)
-    found = digests(config)
-    for key, digest in hashes.items():
-        if found.get(key) != digest:
-            state = "has changed since the run began" if key in found else "is missing"
-            raise InputError(
-                f"{config.problem[key]} {state}; restore it, "
-                f"or give the original as problem.{key}=FILE"
-            )
-    return config
-
-
-def _look_up(options: Any, key: str) -> Any:
-    for part in key.split("."):
-        options = options.get(part) if isinstance(options, dict) else None
-    return options

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from dopd_torch.errors import InputError
-from dopd_torch.runner.folder import FORMAT_VERSION, check_version, replacing
+from dopd_torch.runner.results.folder import FORMAT_VERSION, check_version, replacing
 
 LATEST, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
 _PARTS = {"t", "state", "totals", "history", "fingerprint"}

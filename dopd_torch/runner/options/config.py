@@ -2,16 +2,19 @@
 
 import inspect
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.errors import InputError
-from dopd_torch.network.mixing import Mixing
-from dopd_torch.network.schedule import check_graph
+from dopd_torch.network.connectivity import outside_largest_part
+from dopd_torch.network.sequences import GraphSequence
+from dopd_torch.network.weights import find_rule, push_sum
 from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, require_memory
-from dopd_torch.runner.schema import checked_arguments, find_target, parameter_kinds
+from dopd_torch.runner.options.schema import checked_arguments, find_target, parameter_kinds
 
 _LEAST = {"N": 1, "T": 1, "Q": 1, "seed": 0, "runs": 1, "checkpoint_seconds": 0, "peer_timeout": 1}
 
@@ -72,22 +75,18 @@ class Config:
 
     def build_problems(self) -> list[Problem]:
         """One checked problem for each seed."""
-        problems = [self._build_problem(self.seed)]
-        needed = problems[0].memory_needed() * self.runs
-        require_memory(needed, f"N={problems[0].N:,} with runs={self.runs}", "lower N or runs")
-        return problems + [self._build_problem(seed) for seed in self.seeds[1:]]
+        first = self._build_problem(self.seed)
+        usual = 8.0 * 30 * first.start().numel() + 100 * first.graph.edge_index.size(1)
+        needed = getattr(first, "memory_needed", lambda: usual)() * self.runs
+        require_memory(needed, f"N={first.N:,} with runs={self.runs}", "lower N or runs")
+        return [first] + [self._build_problem(seed) for seed in self.seeds[1:]]
 
-    def build_algorithm(self, problem: Problem, mixing: Mixing) -> Algorithm:
+    def algorithm_for(self, problem: Problem) -> Callable[..., Algorithm]:
+        """The algorithm's class, with the options that it is to be given."""
         target, arguments = self._arguments("algorithm", Algorithm)
         if "affine" in parameter_kinds(target):
             arguments.setdefault("affine", problem.affine)
-        first = problem.first_draw()
-        return target(
-            lambda x: problem.constraint(x, first),
-            problem.feasible_set(),
-            mixing=mixing,
-            **arguments,
-        )
+        return partial(target, **arguments)
 
     @property
     def _push_sum(self) -> bool:
@@ -106,8 +105,27 @@ class Config:
         if self.N not in (None, problem.N):
             raise InputError(f"this problem has {problem.N} agents, but N={self.N}; leave N out")
         problem.graph = problem.graph.periodic(self.Q, seed)
-        check_graph(problem.graph, self.weight_rule(), self._push_sum)
+        self._check_graph(problem.graph)
         return problem
+
+    def _check_graph(self, graph: GraphSequence) -> None:
+        rule = self.weight_rule()
+        if find_rule(rule) is push_sum and not self._push_sum:
+            raise InputError(
+                "push_sum weights suit DOPP and DUST alone; choose metropolis or uniform"
+            )
+        if graph.directed and not self._push_sum:
+            raise InputError(
+                "links work one way here, and this algorithm needs a balanced graph; "
+                "use DOPP or DUST (algorithm=dopp or algorithm=dust)"
+            )
+        if graph.directed and rule == "metropolis":
+            raise InputError("metropolis weights need mutual links; choose push_sum weights")
+        if cut_off := outside_largest_part(graph.edge_index, graph.num_agents):
+            raise InputError(
+                f"the communication graph is split: agent {cut_off[0]} and {len(cut_off) - 1} more "
+                "cannot exchange messages with the rest; add links"
+            )
 
     def _arguments(self, group: str, base: type) -> tuple[Any, dict[str, Any]]:
         section = getattr(self, group)

@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from dopd_torch.runner.board import Board
-from dopd_torch.runner.config import Config
-from dopd_torch.runner.figures import draw_curves
-from dopd_torch.runner.folder import FORMAT_VERSION, replacing
-from dopd_torch.runner.history import History, curves
+from dopd_torch.runner.results.board import Board
+from dopd_torch.runner.results.figures import draw_curves
+from dopd_torch.runner.results.folder import FORMAT_VERSION, replacing
+from dopd_torch.runner.results.history import History, curves
 
 _NOT_DRAWN = ("regret/total", "violation/total", "cost/total", "cost/hindsight", "missing_kwh")
 
@@ -24,13 +23,17 @@ _NOT_DRAWN = ("regret/total", "violation/total", "cost/total", "cost/hindsight",
 class Report:
     """With several seeds, each has a subfolder, and the folder itself has their mean and spread."""
 
-    def __init__(self, folder: Path, config: Config, history: History) -> None:
-        self.folder, self.config, self.history = folder, config, history
+    def __init__(
+        self, folder: Path, header: dict[str, Any], options: dict[str, Any], history: History
+    ) -> None:
+        """`header` opens the summary, and names the `seed` and `runs`. `options` are only shown."""
+        self.folder, self.header, self.history = folder, header, history
+        self.seeds = range(header["seed"], header["seed"] + header["runs"])
         self.seed_folders = [folder]
-        if config.runs > 1:
-            self.seed_folders = [folder / f"seed={seed}" for seed in config.seeds]
+        if len(self.seeds) > 1:
+            self.seed_folders = [folder / f"seed={seed}" for seed in self.seeds]
         self.boards = {path: Board(path) for path in dict.fromkeys([folder, *self.seed_folders])}
-        self.boards[folder].describe(config, history.problems[0].N)
+        self.boards[folder].describe(options, header)
         self.tables: dict[Path, list[dict[str, float]]] = {path: [] for path in self.boards}
         self.update()
 
@@ -40,7 +43,7 @@ class Report:
         for point in points:
             each = [curves(values) for values in point["runs"]]
             logged = dict(zip(self.seed_folders, each, strict=True))
-            if self.config.runs > 1:
+            if len(self.seeds) > 1:
                 mean, spread = _over_seeds(each, np.mean), _over_seeds(each, _deviation)
                 logged[self.folder] = mean | {f"spread/{tag}": std for tag, std in spread.items()}
             for path, values in logged.items():
@@ -51,7 +54,7 @@ class Report:
 
     def finish(self) -> dict[str, Any]:
         """Write the final files, `summary.json` last, and return the summary."""
-        history, config = self.history, self.config
+        history = self.history
         first = history.problems[0]
         for name, figure in (
             first.figures(history.decisions[0]) | {"curves": self._curves()}
@@ -59,23 +62,17 @@ class Report:
             self._save_figure(name, figure)
         header = {
             "format_version": FORMAT_VERSION,
-            "problem": config.name("problem"),
-            "algorithm": config.name("algorithm"),
-            "N": first.N,
-            "T": config.T,
-            "Q": config.Q,
-            "seed": config.seed,
-            "runs": config.runs,
+            **self.header,
             "loop_seconds": history.loop_seconds,
         }
         finals = []
         for k, (path, problem) in enumerate(zip(self.seed_folders, history.problems, strict=True)):
             _write_csv(path / "decisions.csv", *problem.decisions(history.decisions[k]))
             self._write_table(path)
-            finals.append(history.points[-1]["runs"][k] | problem.facts())
-            summary = header | {"seed": config.seeds[k], "runs": 1} | finals[-1]
+            finals.append(history.points[-1]["runs"][k] | getattr(problem, "facts", dict)())
+            summary = header | {"seed": self.seeds[k], "runs": 1} | finals[-1]
             _write_json(path / "summary.json", summary)
-        if config.runs > 1:
+        if len(self.seeds) > 1:
             summary = header | dict.fromkeys(finals[0]) | _over_seeds(finals, np.mean) | header
             summary["hindsight_kind"] = finals[0]["hindsight_kind"]
             for name, statistic in (("spread", _deviation), ("least", min), ("greatest", max)):
@@ -85,7 +82,7 @@ class Report:
         return summary
 
     def closing_lines(self, summary: dict[str, Any]) -> list[str]:
-        seeds = f", mean of {self.config.runs} seeds" if self.config.runs > 1 else ""
+        seeds = f", mean of {len(self.seeds)} seeds" if len(self.seeds) > 1 else ""
         regret = "not measured"
         if summary["average_regret"] is not None:
             regret = f"{summary['average_regret']:.4g}"
@@ -102,7 +99,7 @@ class Report:
             f"{summary['T']:,} rounds in {summary['loop_seconds']:.1f} s{seeds}",
             f"  average regret     {regret}",
             f"  average violation  {summary['average_violation']:.4g}",
-            *self.history.problems[0].remarks(summary),
+            *getattr(self.history.problems[0], "remarks", lambda _: [])(summary),
             f"Results are in {shown(self.folder)}. To see the curves:",
             f"  tensorboard --logdir {shown(_log_root(self.folder))}",
         ]
@@ -121,7 +118,7 @@ class Report:
         figure.savefig(png, format="png", dpi=110)
         with replacing(self.folder / f"{name}.png", binary=True) as file:
             file.write(png.getvalue())
-        self.boards[self.folder].image(name, png.getvalue(), self.config.T)
+        self.boards[self.folder].image(name, png.getvalue(), self.header["T"])
 
     def _write_table(self, path: Path) -> None:
         header = _columns(self.tables[path])

@@ -14,8 +14,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-from dopd_torch.runner.config import Config
-from dopd_torch.runner.folder import writing
+from dopd_torch.runner.results.folder import writing
 
 # Every run lists the same ones, since TensorBoard takes its table's columns from a single run.
 _TABLE_METRICS = (
@@ -50,14 +49,12 @@ class Board:
         image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
         self._add(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
 
-    def describe(self, config: Config, N: int) -> None:
+    def describe(self, options: dict[str, Any], header: dict[str, Any]) -> None:
         """The config under Text, and this run's row under HParams."""
-        options = config.stored()
         # An indented block is shown as it is, whatever Markdown or HTML an id may hold.
         text = textwrap.indent(yaml.safe_dump(options, sort_keys=False, allow_unicode=True), "    ")
         self._add(summary.text("config", text))
-        row: dict[str, Any] = {group: config.name(group) for group in ("problem", "algorithm")}
-        row |= {key: options[key] for key in ("T", "Q", "seed", "runs")} | {"N": N}
+        row = dict(header)
         row |= {f"{group}_options": _listed(options[group]) for group in ("problem", "algorithm")}
         experiment, start, self._end = summary.hparams(row, dict.fromkeys(_TABLE_METRICS, 0))
         self._add(experiment)

@@ -1,0 +1,1 @@
+"""The one pure round, the checks around it, and the ways to play many."""

@@ -1,0 +1,164 @@
+"""Many rounds at once: blocks of graphs and data, played by the quickest player that can."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from dopd_torch.engine.checks import refuse_non_finite, shape_checked
+from dopd_torch.engine.players import Compiler, Player, Replayer, pick
+from dopd_torch.engine.round import Round, play_round
+from dopd_torch.errors import InputError, Note
+from dopd_torch.internals import is_transformed, values_of
+from dopd_torch.network.schedule import Schedule
+from dopd_torch.rows import Rows
+
+if TYPE_CHECKING:
+    from dopd_torch.algorithms.base import Algorithm
+
+Given = Tensor | Mapping[str, Tensor]
+RoundData = Given | Callable[[Tensor], Given] | None
+
+_BLOCK_NUMBERS = 1 << 21  # Numbers made at a time: enough to hide overhead, few enough to cache.
+_WORTH_RECORDING = 32  # Rounds.
+_DATA, _TABLE = "data.", "table."
+_UNCOMPILABLE: WeakKeyDictionary["Algorithm", dict] = WeakKeyDictionary()
+
+
+def power_of_two(most: int) -> int:
+    return 1 << max(1, most).bit_length() - 1
+
+
+def span_end(first: int, length: int) -> int:
+    """Where a span from round `first` ends. Spans of a power of two fall alike in every run."""
+    length = min(length, power_of_two(first))
+    return first // length * length + length - 1
+
+
+def numbers_in_round(state: Rows, schedule: Schedule) -> int:
+    """A measure of the whole network's work, on which all ranks agree."""
+    return schedule.num_agents * (state["x"].size(1) + state["g"].size(1)) + schedule.num_edges
+
+
+class Step:
+    """`play_round`, as a function of tensors alone: the state, and one round's inputs."""
+
+    def __init__(
+        self,
+        algorithm: "Algorithm",
+        cost: Callable[..., Tensor],
+        constraint: Callable[..., Tensor],
+        schedule: Schedule,
+        N: float | Tensor,
+        has_data: bool,
+    ) -> None:
+        self.algorithm, self.schedule, self.N = algorithm, schedule, N
+        self.functions = (cost, has_data), (constraint, has_data and _takes_data(constraint))
+        self.differentiable = torch.is_grad_enabled()
+
+    def __call__(self, state: Rows, inputs: Rows, calibrate: bool = False) -> tuple[Rows, Rows]:
+        data = inputs["data"] if "data" in inputs else _named(inputs, _DATA)
+        cost, constraint = (_bound(f, data) if takes else f for f, takes in self.functions)
+        now = Round(
+            inputs["t"],
+            self.N,
+            shape_checked("cost", cost, state["x"].size(0)),
+            shape_checked("constraint", constraint, *state["g"].shape),
+            partial(self.schedule.mix, inputs),
+            _named(inputs, _TABLE),
+            self.differentiable,
+        )
+        state, record = play_round(self.algorithm, state, now, calibrate)
+        return state, record | {"gradient": record["gradient"].sum(1)}  # Enough for the check.
+
+
+def play_rounds(
+    step: Step, state: Rows, rounds: range, data: RoundData, compile: bool
+) -> Iterator[tuple[Rows, Rows]]:
+    """Yield the state, and the checked records of each agent, after each few rounds."""
+    algorithm, schedule, x = step.algorithm, step.schedule, state["x"]
+    length = min(256, power_of_two(_BLOCK_NUMBERS // numbers_in_round(state, schedule)))
+    player = _player(step, x, length >= 8, len(rounds), compile)
+    calibrator, t = Player(partial(step, calibrate=True)), rounds.start
+    while t < rounds.stop:
+        block = range(t, min(span_end(t, length) + 1, rounds.stop))
+        numbers = torch.arange(block.start, block.stop)
+        # The round number is a tensor, so that recorded and compiled rounds do not fix its value.
+        inputs = {"t": numbers.to(x.device, torch.float64), **schedule.matrices(numbers)}
+        inputs |= {
+            _TABLE + name: values for name, values in algorithm.tabulate(t, len(block)).items()
+        }
+        inputs |= _data_of(block, rounds, data, x.device)
+        marks = [*filter(algorithm.calibrates, block), block.stop]
+        while t < block.stop:
+            stop = next(mark for mark in marks if mark >= t)
+            part = pick(inputs, slice(t - block.start, max(stop, t + 1) - block.start))
+            state, records = (calibrator if stop == t else player)(state, part)
+            _check(t, records, schedule.mixing.agent_ids())
+            t += len(records["cost"])
+            yield state, records
+
+
+def _player(step: Step, x: Tensor, small: bool, rounds: int, compile: bool) -> Player:
+    obstacle = None
+    if step.schedule.wiring.exchange is not None:
+        obstacle = "a run on several ranks"
+    elif step.differentiable or is_transformed() or x.is_meta:
+        obstacle = "a rollout that is differentiated or transformed"
+    if obstacle and compile:
+        warnings.warn(f"{obstacle} is not compiled; running eagerly", Note, stacklevel=2)
+    if obstacle:
+        return Player(step)
+    eager = Replayer(step) if small and x.is_cpu and rounds >= _WORTH_RECORDING else Player(step)
+    if not compile:
+        return eager
+    key = tuple(getattr(function, "__code__", type(function)) for function, _ in step.functions)
+    return Compiler(step, small, eager, _UNCOMPILABLE.setdefault(step.algorithm, {}), key)
+
+
+def _data_of(block: range, rounds: range, data: RoundData, device: torch.device) -> Rows:
+    if data is None:
+        return {}
+    if callable(data):
+        data, rounds = data(torch.arange(block.start, block.stop, device=device)), block
+    named = {_DATA + k: v for k, v in data.items()} if isinstance(data, Mapping) else {"data": data}
+    for name, values in named.items():
+        if not isinstance(values, Tensor) or not values.dim():
+            raise InputError(f"{name} must be a tensor with the rounds first, or a dict of such")
+        # Later on, data that is too long may well be meant to count from round 1.
+        if len(values) < len(rounds) or (len(values) > len(rounds) and rounds.start > 1):
+            raise InputError(
+                f"{name} has {len(values):,} rounds, and {len(rounds):,} are to be played; "
+                "give each rollout the data of its own rounds"
+            )
+    return pick(named, slice(block.start - rounds.start, block.stop - rounds.start))
+
+
+def _check(t: int, records: Rows, ids: Tensor | None) -> None:
+    # A sum is finite only if all its terms are, so the search for the agent is seldom needed.
+    finite = values_of(torch.stack([values.sum() for values in records.values()]).isfinite())
+    if finite is not None and not finite.all():
+        for k in range(len(records["cost"])):
+            refuse_non_finite(t + k, pick(records, k), ids)
+
+
+def _named(inputs: Rows, prefix: str) -> Rows:
+    return {name.removeprefix(prefix): v for name, v in inputs.items() if name.startswith(prefix)}
+
+
+def _bound(function: Callable[..., Tensor], data: Any) -> Callable[[Tensor], Tensor]:
+    return lambda x: function(x, data)
+
+
+def _takes_data(function: Callable[..., Tensor]) -> bool:
+    """Whether it cannot be called on x alone."""
+    try:
+        inspect.signature(getattr(function, "forward", function)).bind(None)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, TypeError)  # Built-in functions have no signature.
+    return False

@@ -1,0 +1,109 @@
+"""One round, as a pure function. Calls, rollouts, batches, compiled runs and ranks all play it."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from dopd_torch.internals import is_transformed
+from dopd_torch.network.mixing import Average
+from dopd_torch.penalties import Identity
+from dopd_torch.rows import Rows
+
+if TYPE_CHECKING:
+    from dopd_torch.algorithms.base import Algorithm
+
+RowFunction = Callable[[Tensor], Tensor]
+
+
+def play_round(
+    algorithm: "Algorithm", state: Rows, now: "Round", calibrate: bool = False
+) -> tuple[Rows, Rows]:
+    """The next state, and what this round charged each agent."""
+    state = algorithm.update(algorithm.calibrate(state, now) if calibrate else state, now)
+    return state, {"cost": now.charged, "constraint": now.usage, "gradient": now.direction}
+
+
+class Round:
+    """What an update rule may use in round `t`: its own functions, their gradients, and messages.
+
+    N is the number of agents; in a batch of unlike networks it is [rows, 1]. `tabulated` is this
+    round's part of `Algorithm.tabulate`.
+    """
+
+    charged: Tensor  # f_{i,t}(x_i), [rows]
+    usage: Tensor  # g_i(x_i), [rows, m]
+    direction: Tensor  # What `gradient` returned, [rows, n]
+
+    def __init__(
+        self,
+        t: int | Tensor,
+        N: float | Tensor,
+        cost: RowFunction,
+        constraint: RowFunction,
+        average: Average,
+        tabulated: Rows,
+        differentiable: bool = False,
+    ) -> None:
+        self.t, self.N, self.cost, self.constraint = t, N, cost, constraint
+        self.tabulated, self.differentiable = tabulated, differentiable
+        self._average = average
+
+    def mix(self, *values: Tensor) -> Sequence[Tensor]:
+        """Average each [rows, width] tensor with W_t, all in one message."""
+        return self._average(values)
+
+    def gradient(self, x: Tensor, price: Tensor) -> Tensor:
+        """Row i is grad f_{i,t}(x_i) + grad g_i(x_i)' price_i. This also charges the round."""
+        (self.charged, self.usage), self.direction = values_and_gradient(
+            lambda x: (self.cost(x), self.constraint(x)),
+            x,
+            (x.new_ones(x.size(0)), price),
+            self.differentiable,
+        )
+        return self.direction
+
+    def pull_back(self, function: RowFunction, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """`function(x)`, and its vector-Jacobian product with `weight`."""
+        if type(function) is Identity:
+            return x, weight
+        values, gradient = values_and_gradient(
+            lambda x: (function(x),), x, (weight,), self.differentiable
+        )
+        return values[0], gradient
+
+    def track(self, y: Tensor, old_g: Tensor, x: Tensor) -> Rows:
+        """The state's `x`, `g` and `y` after a move to x, which keeps sum y = sum g."""
+        g = self.constraint(x)
+        change = g - old_g
+        return {"x": x, "g": g, "y": change + y if is_transformed() else change.add_(y)}
+
+
+def values_and_gradient(
+    function: Callable[[Tensor], Sequence[Tensor]],
+    x: Tensor,
+    weights: Sequence[Tensor],
+    differentiable: bool = False,
+) -> tuple[Sequence[Tensor], Tensor]:
+    """`function(x)`, and the gradient of sum_k <weights[k], function(x)[k]>, in one pass."""
+    if is_transformed():  # Transforms can follow only torch.func, which is slow without them.
+        values, pull_back = torch.func.vjp(lambda x: tuple(function(x)), x)[:2]
+        return values, pull_back(tuple(weights))[0]
+    with torch.enable_grad():
+        # A view of its own, so that the gradient is not also taken through `weights`.
+        point = x.view_as(x) if differentiable and x.requires_grad else x.detach().requires_grad_()
+        values = function(point)
+    varying = [k for k, value in enumerate(values) if value.requires_grad]
+    gradient = None
+    if varying:
+        (gradient,) = torch.autograd.grad(
+            [values[k] for k in varying],
+            point,
+            [weights[k] for k in varying],
+            create_graph=differentiable,
+            allow_unused=True,
+        )
+    if not differentiable:
+        values = [value.detach() for value in values]
+    return values, torch.zeros_like(x) if gradient is None else gradient

@@ -1,0 +1,203 @@
+"""Records the torch operators of one round, autograd's among them, and plays them again.
+
+In a small network, a round's arithmetic costs far less than the Python and the bookkeeping around
+it. A tape gives every result a fixed place in memory, so that views and constants are worked out
+once, and a round is a flat list of calls. They are the same sums in the same order, so the results
+are the same to the last bit.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from types import BuiltinFunctionType
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from dopd_torch.internals import OnOperators, parameters_of
+
+_LEAVE_TORCH = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr"}
+_NEED_ONLY_SHAPES = {"new_zeros", "new_ones", "new_full", "zeros_like", "ones_like", "full_like"}
+# These round alike everywhere, and NumPy starts on them several times sooner.
+_UFUNCS = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
+_SPELLED_OUT: dict[str, Callable[..., Any]] = {
+    "relu": lambda x, out: torch.clamp_min(x, 0, out=out),
+    "rsub": lambda x, y, alpha=1, *, out: torch.sub(y, x, alpha=alpha, out=out),
+}
+
+
+class _Place(NamedTuple):
+    """Where a tensor lay when an operator saw it."""
+
+    memory: torch.UntypedStorage
+    dtype: torch.dtype
+    layout: tuple[Any, ...]  # Offset, shape and strides.
+
+
+class _Call(NamedTuple):
+    operator: Any
+    args: list[Any]
+    kwargs: dict[str, Any]
+    result: Any
+    reads: set[Any]
+    writes: set[Any]
+    in_place: bool
+
+
+class Recording(TorchFunctionMode):
+    """Runs `function(*inputs)` once. If a tape would not do the same, `flaw` says why."""
+
+    def __init__(self, function: Callable[..., list[Tensor]], inputs: list[Tensor]) -> None:
+        super().__init__()
+        inputs = [values.clone(memory_format=torch.contiguous_format) for values in inputs]
+        self.inputs, self.flaw = _placed(inputs), ""
+        self.calls: list[_Call] = []
+        self._varying, self._made = _memories(self.inputs), set[Any]()
+        with OnOperators(self._note), self:
+            self.results = function(*inputs)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func.__name__ in _LEAVE_TORCH and _memories(_placed(args)) & self._varying:
+            self.flaw = f"it calls {func.__name__} on a tensor"
+        return func(*args, **(kwargs or {}))
+
+    def _note(self, operator: Any, args: tuple, kwargs: dict) -> Any:
+        given = _placed(args), {name: _placed(value) for name, value in kwargs.items()}
+        result = operator(*args, **kwargs)
+        name, placed = operator.overloadpacket.__name__, _placed(result)
+        reads, writes = _memories([given[0], [*given[1].values()]]), _memories(placed)
+        in_place = any(p.alias_info and p.alias_info.is_write for p in parameters_of(operator))
+        masks = [p for p in _places(given[0][1:]) if p.dtype == torch.bool]
+        sized_by = _memories(masks) if name == "index" else reads
+        if None in reads | writes:
+            self.flaw = "it uses a sparse or other special tensor"
+        elif torch.Tag.nondeterministic_seeded in operator.tags:
+            self.flaw = "it draws random numbers; give them as data"
+        elif (not writes and reads & self._varying) or (
+            torch.Tag.dynamic_output_shape in operator.tags and sized_by & self._varying
+        ):
+            self.flaw = "it reads or branches on a tensor's values"
+        elif in_place and not (writes and writes <= self._made):
+            self.flaw = "it changes a tensor that is not its own"
+        elif torch.Tag.inplace_view not in operator.tags and (in_place or writes - reads):
+            reads = set() if name in _NEED_ONLY_SHAPES else reads
+            self.calls.append(_Call(operator, *given, placed, reads, writes, in_place))
+            self._made |= writes
+            if reads & self._varying:
+                self._varying |= writes
+        return result
+
+
+class Tape:
+    """Fill `inputs`, call `play`, and read `outputs`, which the next `play` overwrites."""
+
+    def __init__(self, recording: Recording) -> None:
+        # What is changed in place must be made anew in each round, even if it starts as a constant.
+        varying = _memories(recording.inputs).union(
+            *(call.writes for call in recording.calls if call.in_place)
+        )
+        for call in recording.calls:
+            if call.reads & varying:
+                varying |= call.writes
+        outputs = _placed(recording.results)
+        needed, calls = _memories(outputs), []
+        for call in reversed(recording.calls):
+            if call.writes & needed & varying:
+                calls.append((call, (call.reads | call.writes) - needed))
+                needed |= call.reads | call.writes
+
+        self._homes: dict[Any, torch.UntypedStorage] = {}
+        self._calls: list[Callable[[], Any]] = []
+        free: dict[
+            tuple, list[torch.UntypedStorage]
+        ] = {}  # Reused soon, memory stays in the cache.
+        for call, finished in reversed(calls):
+            for old in call.writes - self._homes.keys():
+                spare = free.get((old.nbytes(), old.device))
+                self._homes[old] = spare.pop() if spare else old.clone()
+            self._calls.append(self._bind(call, constant=not call.reads & varying))
+            for old in finished & self._homes.keys():
+                free.setdefault((old.nbytes(), old.device), []).append(self._homes[old])
+        self.inputs, self.outputs = self._tensors(recording.inputs), self._tensors(outputs)
+
+    def play(self) -> None:
+        for call in self._calls:
+            call()
+
+    def _tensors(self, value: Any) -> Any:
+        if isinstance(value, _Place):
+            memory = self._homes.get(value.memory, value.memory)
+            return torch.empty(0, dtype=value.dtype, device=memory.device).set_(
+                memory, *value.layout
+            )
+        return [self._tensors(item) for item in value] if isinstance(value, list) else value
+
+    def _bind(self, call: _Call, constant: bool) -> Callable[[], Any]:
+        """The quickest way that works to make this call. It is made once, for those after it."""
+        args, out = self._tensors(call.args), self._tensors(call.result)
+        kwargs = {name: self._tensors(value) for name, value in call.kwargs.items()}
+        plain = partial(call.operator, *args, **kwargs)
+        if constant:
+            plain = partial(lambda result: result, plain())
+        ways = () if constant else _quick_ways(call, args, kwargs, out)
+        for way in ways:
+            try:
+                with warnings.catch_warnings(action="error"):
+                    way()
+                return way
+            except (TypeError, RuntimeError, Warning):
+                continue
+        way = plain if call.in_place else lambda: _copy(out, plain())
+        way()
+        return way
+
+
+def _quick_ways(call: _Call, args: list, kwargs: dict, out: Any) -> Iterator[Callable[[], Any]]:
+    name = call.operator.overloadpacket.__name__
+    if call.in_place:
+        yield from (
+            [partial(getattr(Tensor, name), *args, **kwargs)] if hasattr(Tensor, name) else ()
+        )
+        return
+    if name in (*_UFUNCS, "rsub") and len(args) == 2 and not kwargs and out.is_cpu:
+        same = all(getattr(value, "dtype", out.dtype) == out.dtype for value in args)
+        if same and out.dtype in (torch.float32, torch.float64):
+            pair = [torch.as_tensor(value, dtype=out.dtype).numpy() for value in args]
+            ufunc, pair = (np.subtract, pair[::-1]) if name == "rsub" else (_UFUNCS[name], pair)
+            yield partial(ufunc, *pair, out.numpy())
+    function = _SPELLED_OUT.get(name) or getattr(torch, name, None)
+    if name in _SPELLED_OUT or isinstance(function, BuiltinFunctionType):
+        yield partial(function, *args, **kwargs, out=out)  # type: ignore[arg-type]
+    if hasattr(call.operator.overloadpacket, "grad_input"):
+        yield partial(call.operator.overloadpacket.grad_input, *args, **kwargs, grad_input=out)
+
+
+def _copy(target: Any, source: Any) -> None:
+    for to, values in (
+        [(target, source)] if isinstance(target, Tensor) else zip(target, source, strict=True)
+    ):
+        if to is not None:
+            to.copy_(values)
+
+
+def _placed(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        plain = value.layout == torch.strided and not (value.is_conj() or value.is_neg())
+        if not plain or type(value) not in (Tensor, torch.nn.Parameter):
+            return _Place(None, value.dtype, ())  # type: ignore[arg-type]
+        layout = value.storage_offset(), value.shape, value.stride()
+        return _Place(value.untyped_storage(), value.dtype, layout)
+    return [_placed(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _places(value: Any) -> list[_Place]:
+    if isinstance(value, list):
+        return [place for item in value for place in _places(item)]
+    return [value] if isinstance(value, _Place) else []
+
+
+def _memories(value: Any) -> set[Any]:
+    return {place.memory for place in _places(value)}

@@ -1,0 +1,1 @@
+"""What a run leaves: its folder, checkpoints, curves, TensorBoard events and report."""

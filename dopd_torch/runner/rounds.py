@@ -1,0 +1,83 @@
+"""This process's part of a run, played through `Algorithm.rollout`."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from dopd_torch.algorithms.base import Algorithm
+from dopd_torch.engine.rollout import numbers_in_round, power_of_two, span_end
+from dopd_torch.evaluation.hindsight import tally
+from dopd_torch.network.mixing import Mixing
+from dopd_torch.network.schedule import Schedule
+from dopd_torch.network.weights import Weighing
+from dopd_torch.problems.base import first_draw
+from dopd_torch.rows import Rows
+from dopd_torch.runner.machine import Machine
+from dopd_torch.runner.share import Share
+
+_STRETCH_NUMBERS = 1 << 27  # About a second or two of work.
+_LONGEST_STRETCH = 1024
+
+
+class Rounds:
+    """Holds this process's `state` after `t` rounds."""
+
+    def __init__(
+        self, share: Share, make: Callable[..., Algorithm], rule: str, compile: bool
+    ) -> None:
+        self.problem, self.compile = share.problem, compile
+        problem, device, first = share.problem, share.ranks.device, first_draw(share.problem)
+        self.algorithm = make(
+            lambda x: problem.constraint(x, first), problem.feasible_set(), mixing=share.mixing
+        ).to(device)
+        weighing = Weighing(share.N, self.algorithm.push_sum, torch.float64, rule)
+        limit = getattr(problem, "limit_links", None)
+        self.schedule = Schedule(problem.graph, weighing, share.mixing, limit)
+        # Every rank checks the whole graph, so that all of them refuse it together.
+        alone = share.ranks.count == 1
+        (self.schedule if alone else Schedule(problem.graph, weighing, Mixing())).check()
+        problem.graph = self.schedule.graph  # Lets go of the other ranks' edges.
+        batch = (share.rows // share.N).to(device) if share.runs > 1 else None
+        self.state = self.algorithm.init(problem.start().to(device, torch.float64), batch)
+        size = numbers_in_round(self.rows, self.schedule)
+        self.machine = Machine(size // share.ranks.count)
+        self.stretch = power_of_two(min(_STRETCH_NUMBERS // size, _LONGEST_STRETCH))
+
+    @property
+    def t(self) -> int:
+        return self.state.t - 1
+
+    @property
+    def rows(self) -> Rows:
+        return {name: self.state[name] for name in self.algorithm.fields}
+
+    def restore(self, t: int, rows: Rows, totals: Rows) -> None:
+        self.state.update(rows | {"t": t + 1})
+        self.problem.totals = totals
+
+    @torch.no_grad()
+    def play(self, last: int) -> tuple[Tensor, Tensor]:
+        """Play on for a stretch of B rounds, to round `last` at most.
+
+        Returns this process's part of each run's cost, [B, runs], and of sum_i g_i, [B, runs, m].
+        """
+        count = min(last, span_end(self.t + 1, self.stretch)) - self.t
+        self.state, history = self.algorithm.rollout(
+            self.state,
+            self.problem.cost,
+            self.schedule,
+            count,
+            self._draw,
+            self.compile,
+            lambda x, draw: self.problem.constraint(x, draw),
+        )
+        if "network_cost" in history:
+            return history["network_cost"], history["network_constraint"]
+        return history["cost"][:, None], history["constraint"][:, None]
+
+    def _draw(self, rounds: Tensor) -> Rows:
+        self.machine.tidy()
+        draws = self.problem.draw(rounds)
+        tally(self.problem, draws)
+        return draws
