@@ -27,7 +27,7 @@ def is_differentiated() -> bool:
 
 def values_of(tensor: Tensor) -> np.ndarray | None:
     """A tensor's numbers, for a check; None while it is traced, or stands for many under `vmap`."""
-    if torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack():
+    if torch.compiler.is_compiling() or is_recording():
         return None
     if not torch._C._are_functorch_transforms_active():
         return _as_array(tensor)
@@ -66,8 +66,18 @@ class OnOperators(TorchDispatchMode):
         return self.handle(func, args, kwargs or {})
 
 
-def parameters_of(operator: Any) -> list[Any]:
-    return operator._schema.arguments
+def is_recording() -> bool:
+    return not torch.compiler.is_compiling() and torch._C._len_torch_dispatch_stack() > 0
+
+
+def writes_in_place(operator: Any) -> bool:
+    return operator._schema.is_mutable
+
+
+def python_binding(operator: Any) -> Callable[..., Any] | None:
+    """The operator as torch's own Python code calls it, which is quicker than `torch.ops`."""
+    name = operator.overloadpacket.__name__ if operator.namespace == "aten" else ""
+    return getattr(torch._C._VariableFunctions, name, None) or getattr(torch._C._nn, name, None)
 
 
 def scan(step: Callable[..., Any], carried: Any, inputs: Any) -> Any:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dopd_torch.errors import InputError
-from dopd_torch.internals import is_transformed, values_of
+from dopd_torch.internals import is_recording, is_transformed, values_of
 
 Projection = Callable[[Tensor], Tensor]
 
@@ -43,8 +43,13 @@ _numpy_sorted.register_fake(lambda x: x.new_empty(x.shape))
 
 def _descending(x: Tensor) -> Tensor:
     # NumPy sorts many short rows several times faster than torch does.
-    plain = not x.requires_grad and (torch.compiler.is_compiling() or not is_transformed())
-    if x.is_cpu and x.dtype == torch.float64 and x.numel() > 4096 and plain:
+    # A recorded round sees to that itself, and torch.func cannot follow it.
+    followed = (
+        x.requires_grad
+        or is_recording()
+        or (is_transformed() and not torch.compiler.is_compiling())
+    )
+    if x.is_cpu and x.dtype == torch.float64 and x.numel() > 4096 and not followed:
         return _numpy_sorted(x).flip(1)
     return x.sort(descending=True).values
 

@@ -9,7 +9,6 @@ are the same to the last bit.
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from types import BuiltinFunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,15 +16,22 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from dopd_torch.internals import OnOperators, parameters_of
+from dopd_torch.internals import OnOperators, python_binding, writes_in_place
 
 _LEAVE_TORCH = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr"}
 _NEED_ONLY_SHAPES = {"new_zeros", "new_ones", "new_full", "zeros_like", "ones_like", "full_like"}
-# These round alike everywhere, and NumPy starts on them several times sooner.
-_UFUNCS = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
-_SPELLED_OUT: dict[str, Callable[..., Any]] = {
-    "relu": lambda x, out: torch.clamp_min(x, 0, out=out),
-    "rsub": lambda x, y, alpha=1, *, out: torch.sub(y, x, alpha=alpha, out=out),
+_ZERO = np.zeros((), np.float32)
+# These round alike everywhere, and NumPy starts on them several times sooner than torch does.
+_IN_NUMPY: dict[str, Callable[..., Callable[[], Any]]] = {
+    "add": lambda out, a, b: partial(np.add, a, b, out),
+    "sub": lambda out, a, b: partial(np.subtract, a, b, out),
+    "rsub": lambda out, a, b: partial(np.subtract, b, a, out),
+    "mul": lambda out, a, b: partial(np.multiply, a, b, out),
+    "div": lambda out, a, b: partial(np.divide, a, b, out),
+    "neg": lambda out, a: partial(np.negative, a, out),
+    "relu": lambda out, a: partial(np.maximum, a, _ZERO, out=out),
+    "maximum": lambda out, a, b: partial(np.maximum, a, b, out=out),
+    "minimum": lambda out, a, b: partial(np.minimum, a, b, out=out),
 }
 
 
@@ -45,6 +51,7 @@ class _Call(NamedTuple):
     reads: set[Any]
     writes: set[Any]
     in_place: bool
+    unread: frozenset[Any] = frozenset()  # The memory that no later call needs.
 
 
 class Recording(TorchFunctionMode):
@@ -69,7 +76,7 @@ class Recording(TorchFunctionMode):
         result = operator(*args, **kwargs)
         name, placed = operator.overloadpacket.__name__, _placed(result)
         reads, writes = _memories([given[0], [*given[1].values()]]), _memories(placed)
-        in_place = any(p.alias_info and p.alias_info.is_write for p in parameters_of(operator))
+        in_place = writes_in_place(operator)
         masks = [p for p in _places(given[0][1:]) if p.dtype == torch.bool]
         sized_by = _memories(masks) if name == "index" else reads
         if None in reads | writes:
@@ -106,7 +113,7 @@ class Tape:
         needed, calls = _memories(outputs), []
         for call in reversed(recording.calls):
             if call.writes & needed & varying:
-                calls.append((call, (call.reads | call.writes) - needed))
+                calls.append(call._replace(unread=frozenset((call.reads | call.writes) - needed)))
                 needed |= call.reads | call.writes
 
         self._homes: dict[Any, torch.UntypedStorage] = {}
@@ -114,12 +121,12 @@ class Tape:
         free: dict[
             tuple, list[torch.UntypedStorage]
         ] = {}  # Reused soon, memory stays in the cache.
-        for call, finished in reversed(calls):
+        for call in reversed(calls):
             for old in call.writes - self._homes.keys():
                 spare = free.get((old.nbytes(), old.device))
                 self._homes[old] = spare.pop() if spare else old.clone()
             self._calls.append(self._bind(call, constant=not call.reads & varying))
-            for old in finished & self._homes.keys():
+            for old in self._homes.keys() & call.unread:
                 free.setdefault((old.nbytes(), old.device), []).append(self._homes[old])
         self.inputs, self.outputs = self._tensors(recording.inputs), self._tensors(outputs)
 
@@ -156,23 +163,26 @@ class Tape:
 
 
 def _quick_ways(call: _Call, args: list, kwargs: dict, out: Any) -> Iterator[Callable[[], Any]]:
-    name = call.operator.overloadpacket.__name__
-    if call.in_place:
-        yield from (
-            [partial(getattr(Tensor, name), *args, **kwargs)] if hasattr(Tensor, name) else ()
-        )
-        return
-    if name in (*_UFUNCS, "rsub") and len(args) == 2 and not kwargs and out.is_cpu:
-        same = all(getattr(value, "dtype", out.dtype) == out.dtype for value in args)
-        if same and out.dtype in (torch.float32, torch.float64):
-            pair = [torch.as_tensor(value, dtype=out.dtype).numpy() for value in args]
-            ufunc, pair = (np.subtract, pair[::-1]) if name == "rsub" else (_UFUNCS[name], pair)
-            yield partial(ufunc, *pair, out.numpy())
-    function = _SPELLED_OUT.get(name) or getattr(torch, name, None)
-    if name in _SPELLED_OUT or isinstance(function, BuiltinFunctionType):
-        yield partial(function, *args, **kwargs, out=out)  # type: ignore[arg-type]
-    if hasattr(call.operator.overloadpacket, "grad_input"):
-        yield partial(call.operator.overloadpacket.grad_input, *args, **kwargs, grad_input=out)
+    packet = call.operator.overloadpacket
+    name, first = packet.__name__, out[0] if isinstance(out, list) else out
+    kinds = {place.dtype for place in _places(call.args)} | {getattr(first, "dtype", None)}
+    if kinds in ({torch.float32}, {torch.float64}) and not kwargs:
+        if name.removesuffix("_") in _IN_NUMPY and len(args) <= 2:
+            arrays = (torch.as_tensor(value, dtype=out.dtype).numpy() for value in (out, *args))
+            yield _IN_NUMPY[name.removesuffix("_")](*arrays)
+        elif name == "sort" and call.result[1].memory in call.unread and args[1:] == [-1, True]:
+            yield partial(_sort_descending, args[0].numpy(), first.numpy())
+    if call.in_place and hasattr(Tensor, name):
+        yield partial(getattr(Tensor, name), *args, **kwargs)
+    elif not call.in_place and (function := python_binding(call.operator)):
+        yield partial(function, *args, **kwargs, out=out)
+    if not call.in_place and hasattr(packet, "grad_input"):
+        yield partial(packet.grad_input, *args, **kwargs, grad_input=out)
+
+
+def _sort_descending(values: np.ndarray, out: np.ndarray) -> None:
+    np.negative(values, out).sort()
+    np.negative(out, out)
 
 
 def _copy(target: Any, source: Any) -> None:
