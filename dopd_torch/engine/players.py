@@ -58,7 +58,7 @@ class Replayer(Player):
         return Player(learn)(state, pick(inputs, slice(1)))
 
     def _record(self, state: Rows, inputs: Rows) -> tuple[Rows, Rows]:
-        self._fields, self._inputs, results = list(state), list(inputs), []
+        self._fields, self._inputs, results = list(state), list(inputs), list[Rows]()
 
         def flat(*tensors: Tensor) -> list[Tensor]:
             each = iter(tensors)

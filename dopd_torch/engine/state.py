@@ -85,7 +85,7 @@ def totals(records: Rows, batch: Tensor | None) -> Rows:
     names = ("cost", "constraint")
     if batch is None:
         return {name: records[name].sum(1) for name in names}
-    count, sums = int(batch.max()) + 1, {}
+    count, sums = int(batch.max()) + 1, Rows()
     even = batch.equal(torch.arange(len(batch), device=batch.device) * count // len(batch))
     for name in names:
         values = records[name]

@@ -79,7 +79,8 @@ class Mixing(MessagePassing):
         return None
 
     def wire(self, edge_index: Tensor, own: int, needs_mutual: bool) -> Wiring:
-        return Wiring(*edge_index.unbind(), own, own)
+        sender, receiver = edge_index.unbind()
+        return Wiring(sender, receiver, own, own)
 
     def connect(
         self, edges: Tensor, weight: Tensor | None, like: Tensor, push_sum: bool

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence, Sized
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -139,7 +140,7 @@ def schedule_of(
     return schedule
 
 
-def _listed(graphs: Tensor | Edges | Iterable, rounds: range) -> list[Tensor | Edges]:
+def _listed(graphs: Any, rounds: range) -> list[Tensor | Edges]:
     if isinstance(graphs, Tensor) and graphs.dim() != 3:
         return [graphs]
     if not isinstance(graphs, Iterable):

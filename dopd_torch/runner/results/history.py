@@ -59,7 +59,7 @@ class History:
         """Count a stretch of rounds: cost [B, runs], and sum_i g_i [B, runs, m]."""
         for k, (problem, sums) in enumerate(zip(self.problems, self.sums, strict=True)):
             self.scores[k].add(cost[:, k], usage[:, k])
-            measure = getattr(problem, "round_metrics", lambda _: {})  # Each is [B].
+            measure: Any = getattr(problem, "round_metrics", lambda _: {})  # Each is [B].
             for name, values in measure(usage[:, k]).items():
                 sums[name] = sums.get(name, 0.0) + float(values.sum())
 
