@@ -45,7 +45,7 @@ hydra:
         Q=1                   the network is connected over any Q rounds
         seed=0                seed of the layout and of all draws
         runs=1                seeds to run as one batch, from `seed` up
-        algorithm=NAME        dopd (default for routing), adaptive (for the others), dopp, dust
+        algorithm=NAME        dopd (default for routing), adaptive (for the others), tracking, dopp, dust
         problem=NAME          routing (default), dispatch, charging
         compile=false         use torch.compile; pays off in long runs
         hindsight=true        false skips the solves that regret needs
@@ -63,6 +63,8 @@ hydra:
         problem.case=FILE     dispatch: a MATPOWER case
         problem.vehicles=FILE charging: a table of energy,power,first,last
         problem.feeder_kw=0.8 charging: the feeder's limit for each vehicle
-        problem.directed=false  links work one way; needs algorithm=dopp or dust
+        problem.directed=false  links work one way; needs algorithm=tracking, dopp or dust
+        problem.loss=0        the share of messages that are lost; needs algorithm=tracking
+        problem.delay=0       the most rounds that a message is late; likewise
 
       Add --cfg job to any command to print its whole config without running it.

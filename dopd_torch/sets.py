@@ -217,8 +217,14 @@ class Product(_Set):
         return torch.stack([diameter(*pair) for pair in self._pairs(x)]).norm(dim=0)
 
 
+def set_or_everything(project: Projection | None) -> Projection:
+    return Box(-math.inf, math.inf) if project is None else project
+
+
 def checked_projection(project: Projection, x: Tensor) -> Tensor:
     """Project x, refusing a set that is empty or that does not fit it."""
+    if not callable(project):
+        raise InputError(f"feasible_set must be callable on x, not {type(project).__name__}")
     advice = "give its tensors one row an agent, so that they broadcast to [N, n]"
     try:
         if hasattr(project, "check"):
@@ -228,6 +234,11 @@ def checked_projection(project: Projection, x: Tensor) -> Tensor:
         raise InputError(
             f"the feasible set does not fit x of shape {list(x.shape)} ({error}); {advice}"
         ) from error
+    if not isinstance(projected, Tensor):
+        raise InputError(
+            f"the feasible set returned a {type(projected).__name__}; it must return x projected, "
+            "as `lambda x, data: Box(0, data)(x)` does"
+        )
     if projected.shape != x.shape:
         raise InputError(
             f"the feasible set turns shape {list(x.shape)} into {list(projected.shape)}; {advice}"

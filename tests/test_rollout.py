@@ -264,7 +264,7 @@ BROKEN = TARGETS.clone().index_put_(
         ({"data": [1] * T}, "must be a tensor"),
         ({"data": BROKEN}, "round 38: the cost of agent 2"),
         ({"cost": lambda x, c: x}, "cost returned"),
-        ({"graphs": [GRAPHS[1]] * 3}, "graphs for 3 rounds"),
+        ({"graphs": [GRAPHS[1]] * 3}, "graphs has 3 rounds"),
         ({"graphs": GraphSequence.random(N + 1)}, "have 6 agents"),
         ({"graphs": None}, "graphs must be"),
         ({"graphs": [GRAPHS[1][0]] * (T - 1) + [ONE_WAY]}, "DOPP or DUST"),

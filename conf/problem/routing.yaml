@@ -9,6 +9,6 @@ problem:
   links: null
   sinks: null
   r_min: 0.001
-  form: ${if_equal:${algorithm.name},adaptive,direct,paper}
+  form: ${if_among:${algorithm.name},[adaptive,tracking],direct,paper}
   replay: false
   directed: false

@@ -1,6 +1,6 @@
 """What all algorithms share: the state, a call that plays one round, and one that plays many."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -14,10 +14,11 @@ from dopd_torch.engine.rollout import RoundData, Step, play_rounds
 from dopd_torch.engine.round import Round, RowFunction, play_round
 from dopd_torch.errors import InputError
 from dopd_torch.internals import is_differentiated
-from dopd_torch.network.mixing import Mixing
+from dopd_torch.network.lossy import IN_TRANSIT, Links, LossyMixing, Transit, checked_fates
+from dopd_torch.network.mixing import Average, Mixing
 from dopd_torch.network.schedule import Graphs, schedule_of
 from dopd_torch.rows import Rows
-from dopd_torch.sets import Projection, checked_projection
+from dopd_torch.sets import Projection, checked_projection, set_or_everything
 
 
 class Algorithm(nn.Module):
@@ -25,23 +26,25 @@ class Algorithm(nn.Module):
 
     Args:
         constraint: [N, n] -> [N, m]; row i is g_i(x_i).
-        feasible_set: projects row i of [N, n] onto X_i.
+        feasible_set: projects row i of [N, n] onto X_i. None leaves x free.
         differentiable: keep the autograd graph through the rounds.
         mixing: the averaging layer; `DistributedMixing` spreads the agents over processes.
     """
 
     fields: ClassVar[tuple[str, ...]] = ("x", "lam", "y", "g")
     push_sum: ClassVar[bool] = False  # Whether W need only be column stochastic.
+    survives_loss: ClassVar[bool] = False  # Whether it stays right when messages are lost or late.
 
     def __init__(
         self,
         constraint: RowFunction,
-        feasible_set: Projection,
+        feasible_set: Projection | None = None,
         *,
         differentiable: bool = False,
         mixing: Mixing | None = None,
     ) -> None:
         super().__init__()
+        feasible_set = set_or_everything(feasible_set)
         for name, function in {"constraint": constraint, "feasible_set": feasible_set}.items():
             if not callable(function):
                 raise InputError(f"{name} must be callable on x, not {type(function).__name__}")
@@ -49,6 +52,8 @@ class Algorithm(nn.Module):
         self.feasible_set = feasible_set
         self.differentiable = differentiable
         self.mixing = Mixing() if mixing is None else mixing
+        if self.survives_loss:
+            self.lossy = LossyMixing()
 
     def start(self, x: Tensor, g: Tensor) -> Rows:
         """The `fields` of round 1, each with a row for each agent."""
@@ -86,6 +91,11 @@ class Algorithm(nn.Module):
         with torch.set_grad_enabled(self._keeps_graph()):
             x = checked_projection(self.feasible_set, x0.clone())
             g = shape_checked("constraint", self.constraint, len(x), None)(x)
+            if not g.size(1):
+                raise InputError(
+                    "the constraint has no columns; for no budget, give one that always holds, "
+                    "such as `lambda x: -torch.ones(len(x), 1)`"
+                )
             refuse_non_finite(1, {"start point": x, "constraint": g}, self.mixing.agent_ids())
             return states.State(**self.start(x, g.clone()), t=1, **states.labels(batch, x))
 
@@ -96,16 +106,33 @@ class Algorithm(nn.Module):
         edge_index: Tensor,
         edge_weight: Tensor | None = None,
         constraint: RowFunction | None = None,
+        feasible_set: Projection | None = None,
+        delivered: Tensor | None = None,
+        delay: Tensor | None = None,
     ) -> Data:
         """Charge `cost` ([N, n] -> [N]) at `state.x`, and return the state of the next round.
 
         `edge_index[0]` is the sender j, `edge_index[1]` the receiver i, and `edge_weight` is
-        W[i, j]. `constraint` replaces the constructor's for this round.
+        W[i, j]. `constraint` and `feasible_set` replace the constructor's for this round.
+        `delivered`, bool [E], says which messages arrive, and `delay`, [E], how many rounds late.
         """
-        rows, t, batch = self._opened(state)
+        rows, t, batch, transit = self._opened(state)
         x, mixing, keeps_graph = rows["x"], self.mixing, self._keeps_graph()
         with torch.set_grad_enabled(keeps_graph):
-            average, *graph = mixing.connect(edge_index, edge_weight, x, self.push_sum)
+            network: Average | Transit
+            if delivered is None and delay is None and not transit:
+                network, *graph = mixing.connect(edge_index, edge_weight, x, self.push_sum)
+            else:
+                self.refuse_loss()
+                *graph, wiring, weight, kept = mixing.weigh(
+                    edge_index, edge_weight, x, self.push_sum
+                )
+                fates = checked_fates(delivered, delay, graph[0])
+                depth = int(delay.max()) if delay is not None and delay.numel() else 0
+                links = Links(graph[0], wiring, mixing.agents(x), transit, depth)
+                network = Transit(self.lossy, links, links.inputs(weight, kept, *fates), links.held)
+            if feasible_set is not None:
+                checked_projection(feasible_set, x)
             N = mixing.network_size(x.size(0))
             constraint = self.constraint if constraint is None else constraint
             now = Round(
@@ -113,14 +140,14 @@ class Algorithm(nn.Module):
                 N if batch is None else states.network_sizes(batch, graph[0], x),
                 shape_checked("cost", cost, x.size(0)),
                 shape_checked("constraint", constraint, *rows["g"].shape),
-                average,
+                network,
                 pick(self.tabulate(t, 1), 0),
                 keeps_graph,
             )
-            rows, record = play_round(self, rows, now, self.calibrates(t))
-            return _closed(
-                rows, t, states.labels(batch, x, state), graph, record, mixing.agent_ids()
-            )
+            rows, record = play_round(self.on_set(feasible_set), rows, now, self.calibrates(t))
+            if isinstance(network, Transit):
+                rows["link_index"] = network.links.link_index
+            return self._closed(rows, t, states.labels(batch, x, state), graph, record)
 
     @torch.compiler.disable
     def rollout(
@@ -132,6 +159,9 @@ class Algorithm(nn.Module):
         data: RoundData = None,
         compile: bool = False,
         constraint: Callable[..., Tensor] | None = None,
+        feasible_set: Callable[..., Tensor] | None = None,
+        delivered: Sequence[Tensor] | Tensor | None = None,
+        delay: Sequence[Tensor] | Tensor | None = None,
     ) -> tuple[Data, Rows]:
         """Play `rounds` rounds as that many calls would, but faster. Return the state and history.
 
@@ -143,13 +173,14 @@ class Algorithm(nn.Module):
             data: a tensor or dict of tensors, with this rollout's rounds first; or a function that
                 makes such for a tensor of round numbers.
             compile: use `torch.compile`.
-            constraint: replaces the constructor's. It gets the data if it needs two arguments.
+            constraint, feasible_set: as in a call. Each gets the data if it needs two arguments.
+            delivered, delay: as in a call, one for each round.
 
         The history holds the network's `cost`, [rounds], and the summed `constraint`, [rounds, m],
         at each round's decision. For a batch, `network_cost` and `network_constraint` hold each
         network's own in a second dimension.
         """
-        rows, t, batch = self._opened(state)
+        rows, t, batch, transit = self._opened(state)
         if isinstance(rounds, bool) or not hasattr(rounds, "__index__") or rounds < 0:
             raise InputError(f"rounds must be a whole number, 0 or more, not {rounds!r}")
         x, played = rows["x"], range(t, t + rounds)
@@ -158,41 +189,66 @@ class Algorithm(nn.Module):
             parts = [states.totals(nothing, batch)]
             if not rounds:
                 return state, parts[0]
-            schedule = schedule_of(graphs, played, self.mixing, x, self.push_sum)
+            schedule = schedule_of(graphs, played, self.mixing, x, self.push_sum, delivered, delay)
             N: Any = float(schedule.weighing.network_size)
             if batch is not None and schedule.num_agents == N:
                 N = states.network_sizes(batch, schedule.graph.edge_index, x)
+            links = None
+            if schedule.graph.is_lossy or transit:
+                self.refuse_loss()
+                links = schedule.links(transit)
+                rows |= links.held
             constraint = self.constraint if constraint is None else constraint
-            step = Step(self, cost, constraint, schedule, N, data is not None)
+            step = Step(
+                self, (cost, constraint, feasible_set), data is not None, schedule, links, N
+            )
             for latest, records in play_rounds(step, rows, played, data, compile):
                 rows = latest
                 parts.append(states.totals(records, batch))
             history = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+            rows |= {} if links is None else {"link_index": links.link_index}
             # Whoever made the schedule has no need of its edges, and large ones take time.
             graph = (None, None) if schedule is graphs else schedule.edges(played[-1])
-            labels = states.labels(batch, x, state)
-            return _closed(rows, played[-1], labels, graph, {}, self.mixing.agent_ids()), history
+            return self._closed(
+                rows, played[-1], states.labels(batch, x, state), graph, {}
+            ), history
+
+    def on_set(self, feasible_set: Projection | None) -> "Algorithm":
+        """This very algorithm, but with another `feasible_set` for its update rule to find."""
+        if feasible_set is None:
+            return self
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__ | {"feasible_set": feasible_set})
+        return twin
+
+    def refuse_loss(self) -> None:
+        if not self.survives_loss:
+            raise InputError(
+                f"{type(self).__name__} would lose count of the budget if a message were lost or "
+                "late; use TrackingDOPD (algorithm=tracking)"
+            )
 
     def _keeps_graph(self) -> bool:
         return torch.is_grad_enabled() and (self.differentiable or is_differentiated())
 
-    def _opened(self, state: Data) -> tuple[Rows, int, Tensor | None]:
-        """A state's fields, its round, and each agent's network if there are several."""
+    def _opened(self, state: Data) -> tuple[Rows, int, Tensor | None, Rows]:
+        """A state's fields, its round, its agents' networks if several, and what is in transit."""
         if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
             raise InputError("inference_mode turns off the gradients; use torch.no_grad() instead")
         held = states.contents(state)
         try:
             rows = {name: held[name] for name in self.fields}
-            return rows, states.round_number(held["t"]), states.networks_of(held)
+            transit = {name: held[name] for name in IN_TRANSIT if name in held and name not in rows}
+            return rows, states.round_number(held["t"]), states.networks_of(held), transit
         except KeyError:
             name = type(self).__name__
             raise InputError(f"this is not a state of {name}; get one from {name}.init") from None
 
-
-def _closed(rows: Rows, t: int, labels: dict, graph: Any, record: Rows, ids: Tensor | None) -> Data:
-    """The checked state after round t, with that round's graph."""
-    refuse_non_finite(t, record | {"next decision": rows["x"], "next constraint": rows["g"]}, ids)
-    edge_index, weight = graph
-    if weight is not None and weight.requires_grad and not torch.is_grad_enabled():
-        weight = weight.detach()
-    return states.State(**rows, t=t + 1, **labels, edge_index=edge_index, edge_weight=weight)
+    def _closed(self, rows: Rows, t: int, labels: dict, graph: Any, record: Rows) -> Data:
+        """The checked state after round t, with that round's graph."""
+        checked = record | {"next decision": rows["x"], "next constraint": rows["g"]}
+        refuse_non_finite(t, checked, self.mixing.agent_ids())
+        edge_index, weight = graph
+        if weight is not None and weight.requires_grad and not torch.is_grad_enabled():
+            weight = weight.detach()
+        return states.State(**rows, t=t + 1, **labels, edge_index=edge_index, edge_weight=weight)

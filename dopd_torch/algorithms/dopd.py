@@ -36,7 +36,7 @@ class DOPD(Algorithm):
     def __init__(
         self,
         constraint: RowFunction,
-        feasible_set: Projection,
+        feasible_set: Projection | None = None,
         penalty: RowFunction | None = None,
         step_size: Callable[[Any], Any] | float | Tensor | None = None,
         **options: Any,

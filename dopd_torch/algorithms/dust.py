@@ -34,7 +34,7 @@ class DUST(PushSumAlgorithm):
     def __init__(
         self,
         constraint: RowFunction,
-        feasible_set: Projection,
+        feasible_set: Projection | None = None,
         affine: bool = False,
         **options: Any,
     ) -> None:

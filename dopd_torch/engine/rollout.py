@@ -15,8 +15,10 @@ from dopd_torch.engine.players import Compiler, Player, Replayer, pick
 from dopd_torch.engine.round import Round, play_round
 from dopd_torch.errors import InputError, Note
 from dopd_torch.internals import is_transformed, values_of
+from dopd_torch.network.lossy import Links, Transit
 from dopd_torch.network.schedule import Schedule
 from dopd_torch.rows import Rows
+from dopd_torch.sets import checked_projection
 
 if TYPE_CHECKING:
     from dopd_torch.algorithms.base import Algorithm
@@ -51,29 +53,39 @@ class Step:
     def __init__(
         self,
         algorithm: "Algorithm",
-        cost: Callable[..., Tensor],
-        constraint: Callable[..., Tensor],
-        schedule: Schedule,
-        N: float | Tensor,
+        functions: tuple[Any, Any, Any],
         has_data: bool,
+        schedule: Schedule,
+        links: Links | None,
+        N: float | Tensor,
     ) -> None:
-        self.algorithm, self.schedule, self.N = algorithm, schedule, N
-        self.functions = (cost, has_data), (constraint, has_data and _takes_data(constraint))
+        """`functions` are the cost, the constraint, and a set to use instead, or None."""
+        self.algorithm, self.schedule, self.links, self.N = algorithm, schedule, links, N
+        self.functions = [
+            (function, has_data and (k == 0 or _takes_data(function)))
+            for k, function in enumerate(functions)
+        ]
         self.differentiable = torch.is_grad_enabled()
 
-    def __call__(self, state: Rows, inputs: Rows, calibrate: bool = False) -> tuple[Rows, Rows]:
+    def bound(self, inputs: Rows) -> list[Any]:
+        """The functions of one round, each of x alone."""
         data = inputs["data"] if "data" in inputs else _named(inputs, _DATA)
-        cost, constraint = (_bound(f, data) if takes else f for f, takes in self.functions)
+        return [_bound(function, data) if takes else function for function, takes in self.functions]
+
+    def __call__(self, state: Rows, inputs: Rows, calibrate: bool = False) -> tuple[Rows, Rows]:
+        cost, constraint, feasible_set = self.bound(inputs)
         now = Round(
             inputs["t"],
             self.N,
             shape_checked("cost", cost, state["x"].size(0)),
             shape_checked("constraint", constraint, *state["g"].shape),
-            partial(self.schedule.mix, inputs),
+            partial(self.schedule.mix, inputs)
+            if self.links is None
+            else Transit(self.algorithm.lossy, self.links, inputs, state),
             _named(inputs, _TABLE),
             self.differentiable,
         )
-        state, record = play_round(self.algorithm, state, now, calibrate)
+        state, record = play_round(self.algorithm.on_set(feasible_set), state, now, calibrate)
         return state, record | {"gradient": record["gradient"].sum(1)}  # Enough for the check.
 
 
@@ -84,12 +96,15 @@ def play_rounds(
     algorithm, schedule, x = step.algorithm, step.schedule, state["x"]
     length = min(256, power_of_two(_BLOCK_NUMBERS // numbers_in_round(state, schedule)))
     player = _player(step, x, length >= 8, len(rounds), compile)
-    calibrator, t = Player(partial(step, calibrate=True)), rounds.start
+    t = rounds.start
     while t < rounds.stop:
         block = range(t, min(span_end(t, length) + 1, rounds.stop))
         numbers = torch.arange(block.start, block.stop)
         # The round number is a tensor, so that recorded and compiled rounds do not fix its value.
-        inputs = {"t": numbers.to(x.device, torch.float64), **schedule.matrices(numbers)}
+        inputs = {
+            "t": numbers.to(x.device, torch.float64),
+            **schedule.matrices(numbers, step.links),
+        }
         inputs |= {
             _TABLE + name: values for name, values in algorithm.tabulate(t, len(block)).items()
         }
@@ -98,7 +113,15 @@ def play_rounds(
         while t < block.stop:
             stop = next(mark for mark in marks if mark >= t)
             part = pick(inputs, slice(t - block.start, max(stop, t + 1) - block.start))
-            state, records = (calibrator if stop == t else player)(state, part)
+            if t == rounds.start and (feasible_set := step.bound(pick(part, 0))[2]) is not None:
+                checked_projection(feasible_set, x)
+            if stop == t or (t == rounds.start and step.links is not None and not step.links.held):
+                # The first lossy round adds to the state, which the other players cannot do.
+                state, records = Player(partial(step, calibrate=stop == t))(
+                    state, pick(part, slice(1))
+                )
+            else:
+                state, records = player(state, part)
             _check(t, records, schedule.mixing.agent_ids())
             t += len(records["cost"])
             yield state, records
@@ -157,6 +180,8 @@ def _bound(function: Callable[..., Tensor], data: Any) -> Callable[[Tensor], Ten
 
 def _takes_data(function: Callable[..., Tensor]) -> bool:
     """Whether it cannot be called on x alone."""
+    if not callable(function):
+        return False
     try:
         inspect.signature(getattr(function, "forward", function)).bind(None)
     except (TypeError, ValueError) as error:

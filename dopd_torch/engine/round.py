@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from dopd_torch.errors import InputError
 from dopd_torch.internals import is_transformed
+from dopd_torch.network.lossy import Transit
 from dopd_torch.network.mixing import Average
 from dopd_torch.penalties import Identity
 from dopd_torch.rows import Rows
@@ -22,6 +24,8 @@ def play_round(
 ) -> tuple[Rows, Rows]:
     """The next state, and what this round charged each agent."""
     state = algorithm.update(algorithm.calibrate(state, now) if calibrate else state, now)
+    if isinstance(now.network, Transit):
+        state = state | now.network.held
     return state, {"cost": now.charged, "constraint": now.usage, "gradient": now.direction}
 
 
@@ -42,17 +46,37 @@ class Round:
         N: float | Tensor,
         cost: RowFunction,
         constraint: RowFunction,
-        average: Average,
+        network: Average | Transit,
         tabulated: Rows,
         differentiable: bool = False,
     ) -> None:
         self.t, self.N, self.cost, self.constraint = t, N, cost, constraint
         self.tabulated, self.differentiable = tabulated, differentiable
-        self._average = average
+        self.network = network
 
     def mix(self, *values: Tensor) -> Sequence[Tensor]:
         """Average each [rows, width] tensor with W_t, all in one message."""
-        return self._average(values)
+        if isinstance(self.network, Transit):
+            raise InputError("now.mix does not survive lost messages; use now.exchange")
+        return self.network(values)
+
+    def exchange(
+        self, averaged: Sequence[Tensor], conserved: Sequence[Tensor]
+    ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        """Mix in one message that may be lost or late, with a W that is column stochastic.
+
+        An `averaged` value becomes the weighted mean of an agent's own and those that reach it. A
+        `conserved` one is multiplied by W, and what does not arrive now is counted when it does.
+        """
+        own = torch.cat(list(averaged), 1)
+        ones = own.new_ones(own.size(0), 1)
+        if isinstance(self.network, Transit):
+            *kept, sums, weight = self.network.carry(conserved, (own, ones))
+        else:
+            *kept, sums, weight = self.network((*conserved, own, ones))
+        deaf = weight == 0  # It kept nothing of its own, and heard nobody.
+        means = own.where(deaf, sums / (weight + deaf))
+        return means.split_with_sizes([values.size(1) for values in averaged], 1), kept
 
     def gradient(self, x: Tensor, price: Tensor) -> Tensor:
         """Row i is grad f_{i,t}(x_i) + grad g_i(x_i)' price_i. This also charges the round."""

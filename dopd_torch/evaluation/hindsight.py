@@ -9,6 +9,7 @@ from torch import Tensor
 from dopd_torch.engine.round import values_and_gradient
 from dopd_torch.problems.base import Problem, add_totals, fresh
 from dopd_torch.problems.optimum import NoOptimum, Optimum, solve_model
+from dopd_torch.problems.stepped import SteppedProblem
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection, diameter
 
@@ -48,23 +49,50 @@ def best_fixed(problem: Problem, t: int) -> Optimum:
             raise NoOptimum(f"torch.vmap cannot batch the rounds: {error}"[:200]) from error
         return cost.mean(), usage.mean(0)
 
+    mean = {name: total / t for name, total in problem.totals.items()}
+    return _solved(problem, averages, problem.feasible_set(), mean, t)
+
+
+def step_optimum(problem: SteppedProblem, draw: Rows) -> Optimum:
+    """The least cost of one step by itself."""
+    if hasattr(problem, "step_optimum"):
+        return problem.step_optimum(draw)
+
+    def sums(x: Tensor) -> tuple[Tensor, Tensor]:
+        return problem.cost(x, draw).sum(), problem.constraint(x, draw).sum(0)
+
+    return _solved(problem, sums, problem.step_set(draw), draw, 1)
+
+
+def _solved(
+    problem: Problem, averages: Averages, project: Projection, mean: Rows, t: int
+) -> Optimum:
     import cvxpy as cp
 
+    x = project(problem.start().double())
     variable = cp.Variable(tuple(x.shape))
-    model = problem.cvxpy_model(variable, {k: (v / t).numpy() for k, v in problem.totals.items()})
+    model = problem.cvxpy_model(variable, {name: values.numpy() for name, values in mean.items()})
     if model is None:
-        return solve_general(averages, problem.feasible_set(), x, t)
-    solve_model(*model)
-    return Optimum(t * float(averages(torch.tensor(variable.value))[0]))
+        return solve_general(averages, project, x, t, problem.equalities)
+    kind = solve_model(*model).kind
+    return Optimum(t * float(averages(torch.tensor(variable.value))[0]), kind)
 
 
-def solve_general(averages: Averages, project: Projection, x: Tensor, rounds: int) -> Optimum:
+def equality_floor(usage: Tensor, equalities: int) -> Tensor:
+    """The least that a row's price, or the part of it that counts as violation, can be. [m]"""
+    floor = usage.new_zeros(usage.size(-1))
+    floor[:equalities] = -math.inf
+    return floor
+
+
+def solve_general(
+    averages: Averages, project: Projection, x: Tensor, rounds: int, equalities: int = 0
+) -> Optimum:
     """The method of multipliers on torch functions, for a set known only by its projection.
 
     The error is a duality gap, so it is a guarantee where cost and constraint are convex.
     """
     width = diameter(project, x)[:, None]
-    size = float(width.norm()) if width.isfinite().all() else max(1.0, float(x.norm()))
 
     def lagrangian(x: Tensor, price: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         (cost, usage), slope = values_and_gradient(averages, x, (x.new_ones(()), price))
@@ -72,32 +100,37 @@ def solve_general(averages: Averages, project: Projection, x: Tensor, rounds: in
 
     price = torch.zeros_like(averages(x)[1].detach())
     _, usage, slope = lagrangian(x, price)
-    cost_range = float(slope.norm()) * size or 1.0
+    floor = equality_floor(price, equalities)
     # Rows are weighed by their own sizes, so that units do not slow the solver down.
     pulls = torch.stack(
         [(lagrangian(x, row)[2] - slope).norm() for row in torch.eye(len(price)).to(x)]
     )
+    # Loose bounds say nothing of the answer's size, and would loosen every tolerance below.
+    lengths = torch.cat([x.norm()[None], (usage.abs() / pulls).nan_to_num(0, 0)])
+    size = min(float(width.norm()) or 1.0, 30 * float(lengths.max()) or 1.0)
+    cost_range = float(slope.norm()) * size or 1.0
     ranges = usage.abs().maximum(pulls * size)
     stiffness = 30 * cost_range / ranges.where(ranges > 0, 1) ** 2
 
     def augmented(x: Tensor) -> tuple[Tensor]:
         cost, usage = averages(x)
-        return (cost + ((price + stiffness * usage).relu() ** 2 / (2 * stiffness)).sum(),)
+        return (cost + ((price + stiffness * usage).maximum(floor) ** 2 / (2 * stiffness)).sum(),)
 
     lower, excess = -math.inf, math.inf
     for _ in range(30):
         x = _descend(augmented, project, x, size)
-        price = (price + stiffness * averages(x)[1].detach()).relu()
+        price = (price + stiffness * averages(x)[1].detach()).maximum(floor)
         cost, usage, slope = lagrangian(x, price)
         lower = max(lower, float(cost + price @ usage - _room(project, x, slope, width)))
-        error = max(abs(float(cost) - lower), float(price @ usage.relu()))
-        excess, last_excess = float((usage / ranges.where(ranges > 0, 1)).max()), excess
+        over = usage.maximum(floor).abs()
+        error = max(abs(float(cost) - lower), float(price.abs() @ over))
+        excess, last_excess = float((over / ranges.where(ranges > 0, 1)).max()), excess
         if error <= 1e-7 * cost_range and excess <= 1e-7:
             break
         if excess > max(1e-7, last_excess / 4):
             stiffness = stiffness * 3
     if not excess <= 1e-4:
-        raise NoOptimum("no fixed decision was found that meets the constraints")
+        raise NoOptimum("no decision was found that meets the constraints")
     return Optimum(rounds * float(cost), "estimate", rounds * error if error < math.inf else None)
 
 

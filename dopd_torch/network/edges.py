@@ -13,7 +13,7 @@ TOLERANCE = 1e-5
 
 UNBALANCED_ADVICE = (
     "make every link mutual or give doubly stochastic weights; "
-    "for unbalanced directed graphs use DOPP or DUST"
+    "for unbalanced directed graphs use TrackingDOPD, DOPP or DUST"
 )
 
 

@@ -78,6 +78,12 @@ class Mixing(MessagePassing):
         """The ids of this process's agents, if they are not 0, 1, 2, ..."""
         return None
 
+    def agents(self, like: Tensor) -> Tensor:
+        ids = self.agent_ids()
+        return (
+            torch.arange(like.size(0), device=like.device) if ids is None else ids.to(like.device)
+        )
+
     def wire(self, edge_index: Tensor, own: int, needs_mutual: bool) -> Wiring:
         sender, receiver = edge_index.unbind()
         return Wiring(sender, receiver, own, own)
@@ -91,18 +97,31 @@ class Mixing(MessagePassing):
             dense = weights.plainly_stochastic(edges, weight, like, push_sum)
             if dense is not None:
                 return partial(self.average, dense, None), edges, weight
-        edge_index, given = edge_list(edges, weight, self.network_size(own))
-        edge_index = edge_index.to(like.device)
+        edge_index, used, wiring, weight, kept = self.weigh(edges, weight, like, push_sum)
         if edge_index.numel() == 0:
-            return lambda values: values, edge_index, like.new_empty(0)
+            return lambda values: values, edge_index, used
+        local = edge_index if wiring.exchange is None else wiring.edge_index()
+        return (
+            partial(self.average, EdgeWeights(local, weight, kept), wiring.exchange),
+            edge_index,
+            used,
+        )
+
+    def weigh(
+        self, edges: Tensor, weight: Tensor | None, like: Tensor, push_sum: bool
+    ) -> tuple[Tensor, Tensor, Wiring, Tensor, Tensor]:
+        """The checked edges and weights; and for this process, wiring, weights and what is kept."""
+        own, size = like.size(0), self.network_size(like.size(0))
+        edge_index, given = edge_list(edges, weight, size)
+        edge_index = edge_index.to(like.device)
         wiring = self.wire(edge_index, own, needs_mutual=given is None and not push_sum)
-        weighing = weights.Weighing(self.network_size(own), push_sum, like.dtype)
+        if edge_index.numel() == 0:
+            return edge_index, like.new_empty(0), wiring, like.new_empty(0), like.new_ones(own)
+        weighing = weights.Weighing(size, push_sum, like.dtype)
         weight, kept = weighing.complete(wiring, given)
         weighing.check(wiring, weight, kept, self.agent_ids())
         used = weight if given is not None else weights.with_loops(wiring, weight, kept)
-        local = edge_index if wiring.exchange is None else wiring.edge_index()
-        matrix = EdgeWeights(local, weight, kept)
-        return partial(self.average, matrix, wiring.exchange), edge_index, used
+        return edge_index, used, wiring, weight, kept
 
     def average(
         self, matrix: Matrix, exchange: Exchange | None, values: Sequence[Tensor]

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence, Sized
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from dopd_torch.errors import InputError
 from dopd_torch.internals import is_transformed
 from dopd_torch.network.edges import UNBALANCED_ADVICE, one_way
+from dopd_torch.network.lossy import Links, checked_fates
 from dopd_torch.network.mixing import DENSE_LIMIT, EdgeWeights, Matrix, Mixing, SparseWeights
 from dopd_torch.network.sequences import Edges, GraphSequence
 from dopd_torch.network.weights import Weighing, with_loops
@@ -42,7 +44,8 @@ class Schedule:
         self.graph = graph = graph.select(_in_row_order(graph, own))
         self.wiring = mixing.wire(graph.edge_index, len(self.agents), needs_mutual=False)
         # Where each round has few of the edges, it is quicker to look those up than to weigh all.
-        self.turns = graph.turns() if own is None and limit is None else None
+        by_chance = limit is not None or "fate_key" in graph.edge_data
+        self.turns = graph.turns() if own is None and not by_chance else None
         if self.turns is not None:
             self.num_edges = self.turns.size(1)
         self.dense = size <= DENSE_LIMIT
@@ -62,9 +65,17 @@ class Schedule:
             wiring, _, _, weight, kept = self._weighed(rounds)
             weighing.check(wiring, weight, kept, self.mixing.agent_ids())
 
-    def matrices(self, rounds: Tensor) -> Rows:
-        """The tensors that `mix` needs, with a leading dimension for the rounds."""
-        wiring, edge_index, _, weight, kept = self._weighed(rounds)
+    def links(self, transit: Rows) -> Links:
+        graph = self.graph
+        return Links(graph.edge_index, self.wiring, self.agents, transit, graph.longest_delay)
+
+    def matrices(self, rounds: Tensor, links: Links | None = None) -> Rows:
+        """The tensors that `mix` or a `Transit` needs, with a leading dimension for the rounds."""
+        wiring, edge_index, live, weight, kept = self._weighed(rounds)
+        if links is not None:
+            edges = None if self.turns is None else self._turn(rounds)
+            delivered, delay = (v if edges is None else v[edges] for v in self.graph.fates(rounds))
+            return links.inputs(weight, kept, delivered & live, delay, edges)
         own_layout = {} if self.turns is None else self._layout(wiring, edge_index)
         layout, size = self.fixed | own_layout, self.weighing.network_size
         if not self.dense:
@@ -98,16 +109,21 @@ class Schedule:
     def _weighed(self, rounds: Tensor) -> tuple[Wiring, Tensor, Tensor, Tensor, Tensor]:
         """The edges, locally and by id; which are live; their weights; and what agents keep."""
         graph, wiring, edge_index = self.graph, self.wiring, self.graph.edge_index
-        rounds, given = rounds.to(edge_index.device) + 1 - self.first, graph.edge_data.get("weight")
+        given = graph.edge_data.get("weight")
         if self.turns is None:
+            rounds = rounds.to(edge_index.device) + 1 - self.first
             live = graph.live(rounds)
             live = live if self.limit is None else self.limit(live, graph.edge_data, rounds)
         else:
-            edges = self.turns[(rounds - 1) % len(self.turns)]
+            edges = self._turn(rounds)
             live, given = edges >= 0, None if given is None else given[edges]
             edge_index = edge_index[:, edges]  # Padding repeats the last, which keeps rows sorted.
             wiring = Wiring(edge_index[0], edge_index[1], wiring.own, wiring.size)
         return wiring, edge_index, live, *self.weighing.complete(wiring, given, live)
+
+    def _turn(self, rounds: Tensor) -> Tensor:
+        assert self.turns is not None
+        return self.turns[(rounds - self.first) % len(self.turns)]
 
     def _layout(self, wiring: Wiring, edge_index: Tensor) -> Rows:
         if self.dense:
@@ -123,40 +139,64 @@ Graphs = GraphSequence | Schedule | Tensor | Edges | Iterable[Tensor | Edges]
 
 
 def schedule_of(
-    graphs: Graphs, rounds: range, mixing: Mixing, like: Tensor, push_sum: bool
+    graphs: Graphs, rounds: range, mixing: Mixing, like: Tensor, push_sum: bool, *fates: Any
 ) -> Schedule:
-    """A checked schedule of these rounds, from any form that `Algorithm.rollout` takes."""
+    """A checked schedule of these rounds. `fates` are `delivered` and `delay`, or None."""
     if isinstance(graphs, Schedule):
         return graphs
     size, first = mixing.network_size(len(like)), 1
-    if not isinstance(graphs, GraphSequence):
-        listed, first = _listed(graphs, rounds), rounds.start
-        graphs = GraphSequence.cycle(listed, size)
-    if graphs.num_agents != size:
+    lossy = any(given is not None for given in fates)
+    if isinstance(graphs, GraphSequence) and graphs.num_agents != size:
         raise InputError(f"the graphs have {graphs.num_agents} agents, and the state has {size}")
+    if isinstance(graphs, GraphSequence) and lossy:
+        graphs = [graphs[t] for t in rounds]
+    if not isinstance(graphs, GraphSequence):
+        one = _one_graph(graphs)
+        listed = [one] * (len(rounds) if lossy else 1) if one else _listed("graphs", graphs, rounds)
+        graphs, first = GraphSequence.cycle(listed, size), rounds.start
+    if lossy:
+        graphs = _with_fates(graphs, rounds, *fates)
     weighing = Weighing(size, push_sum, like.dtype)
     schedule = Schedule(graphs.to(like.device), weighing, mixing, first=first)
     schedule.check()
     return schedule
 
 
-def _listed(graphs: Any, rounds: range) -> list[Tensor | Edges]:
+def _one_graph(graphs: Any) -> Edges | None:
     if isinstance(graphs, Tensor) and graphs.dim() != 3:
-        return [graphs]
-    if not isinstance(graphs, Iterable):
-        raise InputError(f"graphs must be a GraphSequence, an edge_index or a list, not {graphs!r}")
+        return graphs, None
     if isinstance(graphs, tuple | list) and len(graphs) == 2:
         second = graphs[1]
         if second is None or (isinstance(second, Tensor) and second.dim() == 1):
-            return [(graphs[0], second)]  # Edges and their weights, not two rounds.
-    listed = list(itertools.islice(graphs, len(rounds)))
-    count = len(graphs) if isinstance(graphs, Sized) and rounds.start > 1 else len(listed)
+            return graphs[0], second  # Edges and their weights, not two rounds.
+    return None
+
+
+def _listed(name: str, each: Any, rounds: range) -> list[Any]:
+    if not isinstance(each, Iterable):
+        raise InputError(f"{name} must be given for each round, as in a list, not as {each!r}")
+    listed = list(itertools.islice(each, len(rounds)))
+    # Later on, a list that is too long may well be meant to count from round 1.
+    count = len(each) if isinstance(each, Sized) and rounds.start > 1 else len(listed)
     if count != len(rounds):
         raise InputError(
-            f"there are graphs for {count:,} rounds, and {len(rounds):,} are to be played; give "
-            "each rollout the graphs of its own rounds, or repeat them with GraphSequence.cycle"
+            f"{name} has {count:,} rounds, and {len(rounds):,} are to be played; "
+            "give each rollout those of its own rounds"
         )
     return listed
+
+
+def _with_fates(graphs: GraphSequence, rounds: range, delivered: Any, delay: Any) -> GraphSequence:
+    given = [
+        [None] * len(rounds) if each is None else _listed(name, each, rounds)
+        for name, each in (("delivered", delivered), ("delay", delay))
+    ]
+    edges = graphs.edge_index.split(
+        graphs.edge_data["phase"].bincount(minlength=len(rounds)).tolist(), 1
+    )
+    delivered, delay = map(torch.cat, zip(*map(checked_fates, *given, edges), strict=True))
+    longest = int(delay.max()) if len(delay) else 0
+    return replace(graphs.with_data(delivered=delivered, delay=delay), longest_delay=longest)
 
 
 def _in_row_order(graph: GraphSequence, own: Tensor | None) -> Tensor:

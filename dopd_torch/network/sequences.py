@@ -12,10 +12,11 @@ from torch import Tensor
 from dopd_torch.errors import InputError
 from dopd_torch.network.connectivity import adjacency
 from dopd_torch.network.edges import as_edge_list, edge_list, mutual
-from dopd_torch.randomness import chance, make_keys
+from dopd_torch.randomness import chance, make_keys, uniform
 from dopd_torch.rows import Rows, select_rows, stack_rows
 
 Edges = tuple[Tensor, Tensor | None]
+LONGEST_DELAY = 1000  # Rounds. Memory grows with it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,8 @@ class GraphSequence:
     edge_data: Rows = field(default_factory=dict, repr=False)
     up: float = 1.0
     directed: bool = False  # Whether the two directions of a link fail apart.
+    loss: float = 0.0
+    longest_delay: int = 0
 
     def __post_init__(self) -> None:
         edge_index, weight = edge_list(self.edge_index, None, self.num_agents)
@@ -92,6 +95,31 @@ class GraphSequence:
         ids = self._link_ids(self.edge_index if directed else self.edge_index.sort(0).values)
         keyed = self.with_data(key=make_keys(seed, "failures", ids))
         return replace(keyed, up=up, directed=directed)
+
+    def with_loss(self, loss: float = 0, delay: int = 0, seed: int = 0) -> "GraphSequence":
+        """Each message is lost with probability `loss`, or else is 0 to `delay` rounds late."""
+        if not 0 <= loss < 1:
+            raise InputError(
+                f"problem.loss is a share of the messages, from 0 to below 1, not {loss}"
+            )
+        if not 0 <= delay <= LONGEST_DELAY:
+            raise InputError(f"problem.delay must be 0 to {LONGEST_DELAY} rounds, not {delay}")
+        if not (loss or delay):
+            return self
+        keyed = self.with_data(fate_key=make_keys(seed, "fates", self._link_ids(self.edge_index)))
+        return replace(keyed, loss=loss, longest_delay=delay)
+
+    @property
+    def is_lossy(self) -> bool:
+        return "fate_key" in self.edge_data or "delivered" in self.edge_data
+
+    def fates(self, rounds: Tensor) -> tuple[Tensor, Tensor]:
+        """Which messages arrive, and how late, each [len(rounds), E] or the same in all, [E]."""
+        if "fate_key" not in self.edge_data:
+            none = torch.zeros_like(self.edge_index[0])
+            return self.edge_data.get("delivered", none == 0), self.edge_data.get("delay", none)
+        luck = (uniform(self.edge_data["fate_key"], rounds) - self.loss) / (1 - self.loss)
+        return luck >= 0, (luck * (self.longest_delay + 1)).long().clamp_(0, self.longest_delay)
 
     def periodic(self, Q: int, seed: int = 0) -> "GraphSequence":
         """Each link is used in one round of every Q, so that it takes Q rounds to be connected."""

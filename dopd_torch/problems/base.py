@@ -30,6 +30,7 @@ class Problem(ABC):
     """
 
     affine: ClassVar[bool] = False  # Whether the constraint is affine in x; DUST is faster if so.
+    equalities = 0  # How many of the constraint's first columns must sum to exactly 0.
 
     def __init__(self, graph: GraphSequence, seed: int = 0, **agents: Tensor) -> None:
         self.graph, self.N = graph, graph.num_agents

@@ -39,7 +39,9 @@ def least_feeder(fleet: Fleet) -> float:
 
     x = cp.Variable((len(fleet.ids), SLOTS), nonneg=True)
     charged = cp.sum(x, axis=1) == fleet.energy / SLOT_HOURS
-    return solve_model(cp.max(cp.sum(x, axis=0)), [x <= _power(fleet), charged]) / len(fleet.ids)
+    return solve_model(cp.max(cp.sum(x, axis=0)), [x <= _power(fleet), charged]).cost / len(
+        fleet.ids
+    )
 
 
 def _power(fleet: Fleet) -> np.ndarray:
@@ -133,7 +135,7 @@ class Charging(Problem):
         charged = cp.sum(x, axis=1) == need[sample].numpy()
         least = solve_model(cost, [x <= power[sample].numpy(), charged, feeder])
         if self.N <= _EXACT_LIMIT:
-            return Optimum(t * unit * least)
+            return Optimum(t * unit * least.cost, least.kind)
         toll = unit * torch.tensor(feeder.dual_value).relu()
         paid, order = (price + toll).sort()
         room = power.gather(1, order)

@@ -15,11 +15,11 @@ class Optimum:
 
     cost: float
     kind: str = "exact"  # Or "lower bound", or "estimate".
-    error: float | None = None  # For an estimate, how far off it may be.
+    error: float | None = None  # For an estimate, how far off it may be, if that is known.
 
 
-def solve_model(cost: Any, constraints: list[Any]) -> float:
-    """Minimise a CVXPY expression with Clarabel."""
+def solve_model(cost: Any, constraints: list[Any]) -> Optimum:
+    """Minimise a CVXPY expression with Clarabel. Pass on the `kind` of the result."""
     import cvxpy as cp
 
     problem = cp.Problem(cp.Minimize(cost), constraints)
@@ -30,4 +30,4 @@ def solve_model(cost: Any, constraints: list[Any]) -> float:
         raise NoOptimum(f"CVXPY says: {str(error).splitlines()[0]}") from error
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         raise NoOptimum(f"the hindsight problem is {problem.status}")
-    return float(problem.value)
+    return Optimum(float(problem.value), "exact" if problem.status == cp.OPTIMAL else "estimate")

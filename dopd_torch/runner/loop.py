@@ -2,28 +2,30 @@
 
 import signal
 import sys
-import threading
 import time
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from tqdm import tqdm
 
 from dopd_torch.engine.players import Compiler
-from dopd_torch.errors import InputError, Note
+from dopd_torch.errors import InputError
+from dopd_torch.problems.stepped import is_stepped
+from dopd_torch.rows import Rows
 from dopd_torch.runner.options.config import Config
 from dopd_torch.runner.options.resume import resumed_config
 from dopd_torch.runner.ranks import Ranks, join_ranks
 from dopd_torch.runner.results import folder as folders
 from dopd_torch.runner.results.checkpoint import load_checkpoint, save_checkpoint
-from dopd_torch.runner.results.history import History, fingerprint, horizons
+from dopd_torch.runner.results.history import History, fingerprint
 from dopd_torch.runner.results.report import Report, shown
+from dopd_torch.runner.results.steps import StepHistory
 from dopd_torch.runner.rounds import Rounds
 from dopd_torch.runner.share import Share
+from dopd_torch.runner.terminal import printed_notes, stop_requests
 
 
 def run(options: dict[str, Any], folder: Path, given: Sequence[str] = ()) -> dict[str, Any]:
@@ -41,8 +43,8 @@ def run(options: dict[str, Any], folder: Path, given: Sequence[str] = ()) -> dic
     else:
         ranks.on_lead(lambda: folders.refuse_used(folder))
     with ExitStack() as cleanup:
-        cleanup.enter_context(_printed_notes(ranks.rank == 0))
-        current = _Run(config, folder, ranks)
+        cleanup.enter_context(printed_notes(ranks.rank == 0))
+        current = _Run(config, folder, ranks, resuming or "T" in given)
         current.open(cleanup, resuming)
         return current.play()
 
@@ -50,10 +52,11 @@ def run(options: dict[str, Any], folder: Path, given: Sequence[str] = ()) -> dic
 class _Run:
     """Every rank goes through the same steps; `history` and `report` live on the lead alone."""
 
-    def __init__(self, config: Config, folder: Path, ranks: Ranks) -> None:
+    def __init__(self, config: Config, folder: Path, ranks: Ranks, T_given: bool) -> None:
+        problems = config.build_problems()
+        config = config.in_whole_steps(problems[0], T_given)
         self.config, self.folder, self.ranks = config, folder, ranks
         self.is_lead = ranks.rank == 0
-        problems = config.build_problems()
         self.fingerprint = fingerprint(problems)
         if not torch.allclose(ranks.sum(self.fingerprint.clone()), self.fingerprint * ranks.count):
             raise InputError(
@@ -64,7 +67,8 @@ class _Run:
         self.rounds = Rounds(self.share, make, config.weight_rule(), config.compile)
         if self.is_lead:
             penalty = getattr(self.rounds.algorithm, "penalty", None)
-            self.history = History(problems, penalty, config.hindsight)
+            kind = StepHistory if is_stepped(problems[0]) else History
+            self.history = kind(problems, penalty, config.hindsight)
             for note in problems[0].notes:
                 print(f"note: {note}", file=sys.stderr)
 
@@ -81,12 +85,9 @@ class _Run:
                 folders.withdraw_summaries(self.folder)
             config, options = self.config, self.config.stored()
             folders.write_manifest(self.folder, options, config.input_files())
-            header: dict[str, Any] = {
-                group: config.name(group) for group in ("problem", "algorithm")
-            }
-            header |= {"N": self.share.N} | {
-                key: options[key] for key in ("T", "Q", "seed", "runs")
-            }
+            header: dict[str, Any] = {key: config.name(key) for key in ("problem", "algorithm")}
+            header["N"] = self.share.N
+            header |= {key: options[key] for key in ("T", "Q", "seed", "runs")}
             self.report = Report(self.folder, header, options, self.history)
             return saved.get("t", 0)
 
@@ -103,12 +104,15 @@ class _Run:
             leave=False,
             disable=not self.is_lead or None,
         )
-        with _stop_requests() as signals, bar:
-            for horizon in (t for t in horizons(config.T) if t > saved_at):
+        marks = self.ranks.on_lead(lambda: self.history.horizons(config.T))
+        with stop_requests() as signals, bar:
+            for horizon in (t for t in marks if t > saved_at):
                 while rounds.t < horizon:
                     due = self.is_lead and time.monotonic() - last_save >= config.checkpoint_seconds
                     stop, due = self._stretch(horizon, bool(signals), due)
                     bar.update(rounds.t - bar.n)
+                    if (done := rounds.act()) is not None:
+                        self._count_step(done)
                     if rounds.t == horizon:
                         self._measure()
                     if stop or due or rounds.t == config.T:
@@ -142,6 +146,10 @@ class _Run:
             self.history.add_rounds(costs.view_as(cost), usages.view_as(usage))
             self.history.loop_seconds += time.perf_counter() - Compiler.seconds - started
         return (votes > 0).tolist()
+
+    def _count_step(self, done: Rows) -> None:
+        x, done = self.share.gather({"x": self.rounds.state.x}), self.share.gather(done)
+        self.ranks.on_lead(lambda: cast(StepHistory, self.history).add_step(x["x"], done))
 
     def _measure(self) -> None:
         rounds = self.rounds
@@ -185,43 +193,3 @@ class _Run:
     def _say(self, *lines: str) -> None:
         if self.is_lead:
             print(*lines, sep="\n", flush=True)
-
-
-@contextmanager
-def _stop_requests() -> Iterator[list[int]]:
-    """Collect Ctrl-C and SIGTERM, to stop between rounds. A second Ctrl-C stops at once."""
-    received: list[int] = []
-
-    def note(number: int, frame: object) -> None:
-        if number == signal.SIGINT and number in received:
-            raise KeyboardInterrupt
-        received.append(number)
-
-    watched = (
-        (signal.SIGINT, signal.SIGTERM)
-        if threading.current_thread() is threading.main_thread()
-        else ()
-    )
-    before = {number: signal.signal(number, note) for number in watched}
-    try:
-        yield received
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-
-@contextmanager
-def _printed_notes(aloud: bool) -> Iterator[None]:
-    """Print each of the library's notes once, in one line."""
-    said, usual = set[str](), warnings.showwarning
-
-    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-        if not issubclass(category, Note):
-            usual(message, category, *place, **more)
-        elif aloud and str(message) not in said:
-            said.add(str(message))
-            tqdm.write(f"note: {message}", file=sys.stderr)
-
-    with warnings.catch_warnings(action="always", category=Note):
-        warnings.showwarning = show  # type: ignore[assignment]
-        yield

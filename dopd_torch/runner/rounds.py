@@ -1,17 +1,21 @@
 """This process's part of a run, played through `Algorithm.rollout`."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.engine.rollout import numbers_in_round, power_of_two, span_end
+from dopd_torch.errors import InputError
 from dopd_torch.evaluation.hindsight import tally
+from dopd_torch.network.lossy import IN_TRANSIT
 from dopd_torch.network.mixing import Mixing
 from dopd_torch.network.schedule import Schedule
 from dopd_torch.network.weights import Weighing
 from dopd_torch.problems.base import first_draw
+from dopd_torch.problems.stepped import is_stepped, step_draw
 from dopd_torch.rows import Rows
 from dopd_torch.runner.machine import Machine
 from dopd_torch.runner.share import Share
@@ -26,11 +30,13 @@ class Rounds:
     def __init__(
         self, share: Share, make: Callable[..., Algorithm], rule: str, compile: bool
     ) -> None:
-        self.problem, self.compile = share.problem, compile
+        self.problem, self.compile, self.device = share.problem, compile, share.ranks.device
         problem, device, first = share.problem, share.ranks.device, first_draw(share.problem)
         self.algorithm = make(
             lambda x: problem.constraint(x, first), problem.feasible_set(), mixing=share.mixing
         ).to(device)
+        if problem.graph.is_lossy:
+            self.algorithm.refuse_loss()
         weighing = Weighing(share.N, self.algorithm.push_sum, torch.float64, rule)
         limit = getattr(problem, "limit_links", None)
         self.schedule = Schedule(problem.graph, weighing, share.mixing, limit)
@@ -50,7 +56,8 @@ class Rounds:
 
     @property
     def rows(self) -> Rows:
-        return {name: self.state[name] for name in self.algorithm.fields}
+        names = (*self.algorithm.fields, *IN_TRANSIT)
+        return {name: self.state[name] for name in names if name in self.state}
 
     def restore(self, t: int, rows: Rows, totals: Rows) -> None:
         self.state.update(rows | {"t": t + 1})
@@ -62,19 +69,43 @@ class Rounds:
 
         Returns this process's part of each run's cost, [B, runs], and of sum_i g_i, [B, runs, m].
         """
-        count = min(last, span_end(self.t + 1, self.stretch)) - self.t
+        problem, count = self.problem, min(last, span_end(self.t + 1, self.stretch)) - self.t
+        given: dict[str, Any] = {
+            "cost": problem.cost,
+            "constraint": lambda x, draw: problem.constraint(x, draw),
+            "data": self._draw,
+        }
+        if is_stepped(problem):
+            count = min(count, problem.rounds_per_step - self.t % problem.rounds_per_step)
+            draw = step_draw(problem, self.t // problem.rounds_per_step + 1, self.device)
+            given = {
+                "cost": lambda x: problem.cost(x, draw),
+                "constraint": lambda x: problem.constraint(x, draw),
+                "feasible_set": problem.step_set(draw),
+            }
         self.state, history = self.algorithm.rollout(
-            self.state,
-            self.problem.cost,
-            self.schedule,
-            count,
-            self._draw,
-            self.compile,
-            lambda x, draw: self.problem.constraint(x, draw),
+            self.state, graphs=self.schedule, rounds=count, compile=self.compile, **given
         )
         if "network_cost" in history:
             return history["network_cost"], history["network_constraint"]
         return history["cost"][:, None], history["constraint"][:, None]
+
+    @torch.no_grad()
+    def act(self) -> Rows | None:
+        """If a step has just ended, what this process's agents do."""
+        problem = self.problem
+        if not is_stepped(problem) or self.t % problem.rounds_per_step:
+            return None
+        done = problem.act(
+            self.rows, step_draw(problem, self.t // problem.rounds_per_step, self.device)
+        )
+        rows = self.state.x.shape[:1]
+        if not isinstance(done, dict) or any(
+            getattr(v, "shape", ())[:1] != rows for v in done.values()
+        ):
+            raise InputError("act must return a dict of tensors, each with a row for each agent")
+        problem.totals = done
+        return done
 
     def _draw(self, rounds: Tensor) -> Rows:
         self.machine.tidy()

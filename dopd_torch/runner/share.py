@@ -14,6 +14,8 @@ from dopd_torch.rows import Rows, resize, select_rows, stack_rows
 from dopd_torch.runner.ranks import Ranks
 from dopd_torch.sets import checked_projection
 
+_BY_LINK = {"link_index": 1, "parked": 0}  # These have an entry a link, along that dimension.
+
 
 class Share:
     """`problem` has this process's rows, seed after seed, and equally many of each seed."""
@@ -70,14 +72,30 @@ class Share:
         parts = self.ranks.gather({name: values.cpu().clone() for name, values in rows.items()})
         if not parts:
             return {}
-        return select_rows(stack_rows(parts), self._owner.argsort(stable=True).argsort())
+        links = {
+            name: torch.cat([part.pop(name) for part in parts], dim)
+            for name, dim in _BY_LINK.items()
+            if name in rows
+        }
+        return select_rows(stack_rows(parts), self._owner.argsort(stable=True).argsort()) | links
 
     def scatter(self, rows: Rows | None) -> Rows:
         """This process's part of the lead's rows."""
         parts = None if rows is None else [rows]
         if rows is not None and self.ranks.count > 1:
-            parts = [select_rows(rows, self._owner == rank) for rank in range(self.ranks.count)]
+            parts = [self._part(rows, self._owner == rank) for rank in range(self.ranks.count)]
         return self.to_device(self.ranks.scatter(parts))
+
+    def _part(self, rows: Rows, own: Tensor) -> Rows:
+        part = {name: values[own] for name, values in rows.items() if name not in _BY_LINK}
+        if "link_index" in rows:  # A link belongs to its receiver.
+            links = own[rows["link_index"][1]].nonzero()[:, 0]
+            part |= {
+                name: rows[name].index_select(dim, links)
+                for name, dim in _BY_LINK.items()
+                if name in rows
+            }
+        return part
 
     def _check(self, problems: list[Problem]) -> None:
         """A problem with agents' data outside `agents` would be silently wrong when shared."""

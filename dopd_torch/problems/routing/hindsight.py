@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from dopd_torch.problems.optimum import solve_model
+from dopd_torch.problems.optimum import Optimum, solve_model
 from dopd_torch.problems.routing.mesh import Mesh
 
 # The optimum is tiny, and the solver's tolerance is absolute.
@@ -12,7 +12,7 @@ _MAGNIFY = 1e4
 
 def least_mean_cost(
     mesh: Mesh, slot: np.ndarray, rates: np.ndarray, products: np.ndarray, r_min: float
-) -> float:
+) -> Optimum:
     """`rates` [N, S] and `products` [N, S, S] are the first two moments of the running means.
 
     The mean of |z_i - R_it x_i|^2 is |z_i - M_i x_i|^2 + x_i' C_i x_i, for their mean M_i and
@@ -46,4 +46,5 @@ def least_mean_cost(
         sent + own_lift <= 1,
         sent - received + own_lift + (N - 1) * others_lift >= r_min,
     ]
-    return max(0.0, solve_model(_MAGNIFY * cost / 2, constraints) / _MAGNIFY)
+    least = solve_model(_MAGNIFY * cost / 2, constraints)
+    return Optimum(max(0.0, least.cost / _MAGNIFY), least.kind)

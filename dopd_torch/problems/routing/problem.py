@@ -171,7 +171,8 @@ class Routing(Problem):
         if self.N > _EXACT_LIMIT:
             return Optimum(0.0, "lower bound")  # No cost is negative.
         rates, products = (self.totals[name].numpy() / t for name in ("rates", "products"))
-        return Optimum(t * least_mean_cost(self.mesh, self.slot, rates, products, self.r_min))
+        least = least_mean_cost(self.mesh, self.slot, rates, products, self.r_min)
+        return Optimum(t * least.cost, least.kind)
 
     def _link_shares(self, x: Tensor) -> np.ndarray:
         return self._split(x)[1].numpy()[self.mesh.src, self.slot]

@@ -37,6 +37,7 @@ def key_of(override: str) -> str:
 
 
 OmegaConf.register_new_resolver("run_name", run_name, replace=True)
+OmegaConf.register_new_resolver("if_among", lambda a, b, x, y: x if a in b else y, replace=True)
 OmegaConf.register_new_resolver("if_equal", lambda a, b, x, y: x if a == b else y, replace=True)
 
 

@@ -2,18 +2,20 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from dopd_torch.algorithms.base import Algorithm
-from dopd_torch.errors import InputError
+from dopd_torch.errors import InputError, Note
 from dopd_torch.network.connectivity import outside_largest_part
 from dopd_torch.network.sequences import GraphSequence
 from dopd_torch.network.weights import find_rule, push_sum
 from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, require_memory
+from dopd_torch.problems.stepped import is_stepped
 from dopd_torch.runner.options.schema import checked_arguments, find_target, parameter_kinds
 
 _LEAST = {"N": 1, "T": 1, "Q": 1, "seed": 0, "runs": 1, "checkpoint_seconds": 0, "peer_timeout": 1}
@@ -81,11 +83,34 @@ class Config:
         require_memory(needed, f"N={first.N:,} with runs={self.runs}", "lower N or runs")
         return [first] + [self._build_problem(seed) for seed in self.seeds[1:]]
 
+    def in_whole_steps(self, problem: Problem, T_given: bool) -> "Config":
+        """T follows from a problem that steps through time, unless the user asks for less."""
+        if not is_stepped(problem):
+            return self
+        steps, each = problem.steps, problem.rounds_per_step
+        if not T_given and self.T == Config.T:
+            return replace(self, T=steps * each)
+        T = min(steps, math.ceil(self.T / each)) * each
+        if T != self.T:
+            message = f"T is {T:,}, since the problem has {steps:,} steps of {each:,} rounds"
+            warnings.warn(message, Note, stacklevel=1)
+        return replace(self, T=T)
+
     def algorithm_for(self, problem: Problem) -> Callable[..., Algorithm]:
         """The algorithm's class, with the options that it is to be given."""
         target, arguments = self._arguments("algorithm", Algorithm)
         if "affine" in parameter_kinds(target):
             arguments.setdefault("affine", problem.affine)
+        if target.survives_loss and "equalities" in parameter_kinds(target):
+            if arguments.setdefault("equalities", problem.equalities) != problem.equalities:
+                raise InputError(
+                    "the problem says which rows are equalities; leave algorithm.equalities out"
+                )
+        elif problem.equalities:
+            raise InputError(
+                f"this problem has equalities, which {target.__name__} cannot keep; "
+                "use algorithm=tracking"
+            )
         return partial(target, **arguments)
 
     @property
@@ -105,27 +130,35 @@ class Config:
         if self.N not in (None, problem.N):
             raise InputError(f"this problem has {problem.N} agents, but N={self.N}; leave N out")
         problem.graph = problem.graph.periodic(self.Q, seed)
-        self._check_graph(problem.graph)
+        self._check_graph(problem.graph, getattr(problem, "has_islands", False))
+        if faults := self._link_faults(target):
+            problem.graph = problem.graph.with_loss(**faults, seed=seed)
         return problem
 
-    def _check_graph(self, graph: GraphSequence) -> None:
+    def _check_graph(self, graph: GraphSequence, islands: bool) -> None:
         rule = self.weight_rule()
         if find_rule(rule) is push_sum and not self._push_sum:
             raise InputError(
-                "push_sum weights suit DOPP and DUST alone; choose metropolis or uniform"
+                "push_sum weights do not suit this algorithm; choose metropolis or uniform"
             )
         if graph.directed and not self._push_sum:
             raise InputError(
                 "links work one way here, and this algorithm needs a balanced graph; "
-                "use DOPP or DUST (algorithm=dopp or algorithm=dust)"
+                "use TrackingDOPD, DOPP or DUST (algorithm=tracking, dopp or dust)"
             )
         if graph.directed and rule == "metropolis":
             raise InputError("metropolis weights need mutual links; choose push_sum weights")
-        if cut_off := outside_largest_part(graph.edge_index, graph.num_agents):
+        if not islands and (cut_off := outside_largest_part(graph.edge_index, graph.num_agents)):
             raise InputError(
                 f"the communication graph is split: agent {cut_off[0]} and {len(cut_off) - 1} more "
                 "cannot exchange messages with the rest; add links"
             )
+
+    def _link_faults(self, target: type) -> dict[str, Any]:
+        """Any problem takes `loss` and `delay`, unless it has its own use for those names."""
+        keys = self.problem.keys() & {"loss", "delay"} - parameter_kinds(target).keys()
+        given = {key: self.problem[key] for key in keys}
+        return checked_arguments(GraphSequence.with_loss, given, "problem.", ("self", "seed"))
 
     def _arguments(self, group: str, base: type) -> tuple[Any, dict[str, Any]]:
         section = getattr(self, group)
@@ -136,7 +169,11 @@ class Config:
             )
         if missing := sorted(getattr(target, "__abstractmethods__", ())):
             raise InputError(f"{section['_target_']} must define {', '.join(missing)}")
-        ours = {"_target_", "name", "weights"} if group == "algorithm" else {"_target_", "name"}
+        ours = {
+            "_target_",
+            "name",
+            *(["weights"] if group == "algorithm" else self._link_faults(target)),
+        }
         given = {key: value for key, value in section.items() if key not in ours}
         supplied = ("N", "seed", "constraint", "feasible_set", "mixing", "differentiable")
         return target, checked_arguments(target, given, f"{group}.", supplied)

@@ -12,13 +12,14 @@ from filelock import FileLock, Timeout
 
 from dopd_torch.errors import InputError
 
-FORMAT_VERSION = 1  # Of run.yaml, checkpoint.pt and summary.json.
+FORMAT_VERSION = 2  # Of run.yaml and checkpoint.pt.
 MANIFEST = "run.yaml"
 _RESULTS = (
     MANIFEST,
     "summary.json",
     "metrics.csv",
     "decisions.csv",
+    "schedule.csv",
     "checkpoint*.pt",
     "events.out.*",
 )
@@ -104,9 +105,9 @@ def digests(files: dict[str, Path]) -> dict[str, str]:
 
 
 def check_version(stored: Any, path: Path) -> None:
-    if stored["format_version"] != FORMAT_VERSION:
+    if stored["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has format {stored['format_version']}, and this release reads format "
+            f"{path} has format {stored['format_version']}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade dopd-torch"
         )
 

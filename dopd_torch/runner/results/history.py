@@ -19,6 +19,7 @@ from dopd_torch.rows import Rows, resize
 TAGS = {
     "average_regret": "regret/average",
     "regret": "regret/total",
+    "dynamic_regret": "regret/dynamic",
     "average_violation": "violation/average",
     "violation": "violation/total",
     "total_cost": "cost/total",
@@ -27,7 +28,7 @@ TAGS = {
     "y_disagreement": "disagreement/y",
     "lam_norm": "multipliers/norm",
 }
-_NOT_CURVES = ("T", "hindsight_kind", "hindsight_error")
+_NOT_CURVES = ("T", "hindsight_kind", "hindsight_error", "steps", "unsolved_steps")
 
 
 def horizons(T: int) -> list[int]:
@@ -48,20 +49,26 @@ class History:
         self, problems: list[Problem], penalty: RowFunction | None, hindsight: bool
     ) -> None:
         self.problems, self.hindsight = problems, hindsight
-        self.scores = [Score(penalty) for _ in problems]
+        self.scores = [Score(penalty, problem.equalities) for problem in problems]
         self.sums: list[dict[str, float]] = [{} for _ in problems]
         self.points: list[dict[str, Any]] = []
         self.loop_seconds = 0.0
         self.decisions: list[Tensor] = []
         self._warned = False
 
+    def horizons(self, T: int) -> list[int]:
+        return horizons(T)
+
     def add_rounds(self, cost: Tensor, usage: Tensor) -> None:
         """Count a stretch of rounds: cost [B, runs], and sum_i g_i [B, runs, m]."""
-        for k, (problem, sums) in enumerate(zip(self.problems, self.sums, strict=True)):
-            self.scores[k].add(cost[:, k], usage[:, k])
-            measure: Any = getattr(problem, "round_metrics", lambda _: {})  # Each is [B].
-            for name, values in measure(usage[:, k]).items():
-                sums[name] = sums.get(name, 0.0) + float(values.sum())
+        for k in range(len(self.problems)):
+            self.charge(k, cost[:, k], usage[:, k])
+
+    def charge(self, k: int, cost: Tensor, usage: Tensor) -> None:
+        self.scores[k].add(cost, usage)
+        measure: Any = getattr(self.problems[k], "round_metrics", lambda _: {})  # Each is [B].
+        for name, values in measure(usage).items():
+            self.sums[k][name] = self.sums[k].get(name, 0.0) + float(values.sum())
 
     def add_point(self, t: int, x: Tensor, totals: Rows, measures: Rows) -> None:
         """Measure horizon t, from the decisions and the problem's totals for all agents."""
@@ -69,12 +76,18 @@ class History:
         runs = []
         for k, problem in enumerate(self.problems):
             problem.totals = {name: rows.split(problem.N)[k] for name, rows in totals.items()}
-            values = self.scores[k].report(self._optimum(problem, t))
+            values = self.regret(k, t)
             values |= {name: float(each[k]) for name, each in measures.items()}
-            values |= {name: total / t for name, total in self.sums[k].items()}
+            values |= {name: total / self.scores[k].rounds for name, total in self.sums[k].items()}
             metrics = problem.metrics(self.decisions[k])
             runs.append(values | {name: float(value) for name, value in metrics.items()})
         self.points.append({"t": t, "time": time.time(), "runs": runs})
+
+    def regret(self, k: int, t: int) -> dict[str, Any]:
+        return self.scores[k].report(self._optimum(self.problems[k], t))
+
+    def finish(self) -> None:
+        """Hand the problems what they need for the final files."""
 
     def take_decisions(self, x: Tensor) -> None:
         parts = zip(self.problems, x.chunk(len(self.problems)), strict=True)
@@ -93,7 +106,8 @@ class History:
         for score, *sums in zip(self.scores, saved["cost"], saved["penalties"], strict=True):
             score.rounds, score.cost, score.penalties = t, *sums
         self.sums, self.loop_seconds = saved["sums"], saved["loop_seconds"]
-        self.points = [point for point in saved["points"] if point["t"] in horizons(T)]
+        kept = set(self.horizons(T))
+        self.points = [point for point in saved["points"] if point["t"] in kept]
 
     def _optimum(self, problem: Problem, t: int) -> Optimum | None:
         if not self.hindsight:

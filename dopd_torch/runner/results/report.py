@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from dopd_torch.problems.stepped import is_stepped
 from dopd_torch.runner.results.board import Board
 from dopd_torch.runner.results.figures import draw_curves
-from dopd_torch.runner.results.folder import FORMAT_VERSION, replacing
+from dopd_torch.runner.results.folder import replacing
 from dopd_torch.runner.results.history import History, curves
 
+_SUMMARY_VERSION = 1
 _NOT_DRAWN = ("regret/total", "violation/total", "cost/total", "cost/hindsight", "missing_kwh")
 
 
@@ -55,26 +57,37 @@ class Report:
     def finish(self) -> dict[str, Any]:
         """Write the final files, `summary.json` last, and return the summary."""
         history = self.history
+        history.finish()
         first = history.problems[0]
         for name, figure in (
             first.figures(history.decisions[0]) | {"curves": self._curves()}
         ).items():
             self._save_figure(name, figure)
         header = {
-            "format_version": FORMAT_VERSION,
+            "format_version": _SUMMARY_VERSION,
             **self.header,
             "loop_seconds": history.loop_seconds,
         }
         finals = []
         for k, (path, problem) in enumerate(zip(self.seed_folders, history.problems, strict=True)):
-            _write_csv(path / "decisions.csv", *problem.decisions(history.decisions[k]))
+            tables = {"decisions": problem.decisions(history.decisions[k])}
+            if is_stepped(problem):
+                tables["schedule"] = problem.schedule()
+            tables |= getattr(problem, "tables", lambda _: {})(history.decisions[k])
+            for name, table in tables.items():
+                _write_csv(path / f"{name}.csv", *table)
             self._write_table(path)
             finals.append(history.points[-1]["runs"][k] | getattr(problem, "facts", dict)())
             summary = header | {"seed": self.seeds[k], "runs": 1} | finals[-1]
             _write_json(path / "summary.json", summary)
         if len(self.seeds) > 1:
             summary = header | dict.fromkeys(finals[0]) | _over_seeds(finals, np.mean) | header
-            summary["hindsight_kind"] = finals[0]["hindsight_kind"]
+            # What is not a mean stands if all seeds agree on it.
+            summary |= {
+                k: v for k, v in finals[0].items() if all(run.get(k) == v for run in finals)
+            }
+            kinds = [run["hindsight_kind"] for run in finals]
+            summary["hindsight_kind"] = next((kind for kind in kinds if kind != "exact"), "exact")
             for name, statistic in (("spread", _deviation), ("least", min), ("greatest", max)):
                 summary[name] = _over_seeds(finals, statistic)
             _write_json(self.folder / "summary.json", summary)
@@ -91,17 +104,29 @@ class Report:
             elif summary["hindsight_kind"] == "estimate":
                 error = summary["hindsight_error"]
                 accuracy = (
-                    "of unknown accuracy" if error is None else f"to {error / summary['T']:.1g}"
+                    "of unknown accuracy"
+                    if error is None
+                    else f"to {error / summary.get('steps', summary['T']):.1g}"
                 )
-                regret += f" (general solver, {accuracy})"
+                regret += f" (the hindsight cost is an estimate, {accuracy})"
         return [
             f"{summary['problem']} with {summary['algorithm']}: N = {summary['N']:,}, "
             f"{summary['T']:,} rounds in {summary['loop_seconds']:.1f} s{seeds}",
+            *self._step_lines(summary),
             f"  average regret     {regret}",
             f"  average violation  {summary['average_violation']:.4g}",
             *getattr(self.history.problems[0], "remarks", lambda _: [])(summary),
             f"Results are in {shown(self.folder)}. To see the curves:",
             f"  tensorboard --logdir {shown(_log_root(self.folder))}",
+        ]
+
+    def _step_lines(self, summary: dict[str, Any]) -> list[str]:
+        if "steps" not in summary:
+            return []
+        unsolved = summary["unsolved_steps"] if summary["regret"] is not None else 0
+        aside = f"; {unsolved:,} had none" if unsolved else ""
+        return [
+            f"  Averages are over {summary['steps']:,} steps, each against its own optimum{aside}."
         ]
 
     def _curves(self) -> Figure:

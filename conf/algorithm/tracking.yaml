@@ -1,0 +1,3 @@
+_target_: dopd_torch.TrackingDOPD
+name: tracking
+weights: push_sum
