@@ -29,6 +29,8 @@ def read(tmp_path):
         gzip.compress(CLEAN.encode("utf-16"), mtime=0),
         CLEAN.encode() + b"# caf\xe9\n",
         CLEAN.replace(",", ";").replace(".", ","),
+        '{"site": "roof"},,\n"src","dst","pdr",\n"Küche",2,0.95,\n"2",10,0.5,\n"2",10,1,\n',
+        '{\n "site": "roof"\n}\n' + CLEAN,
         "# " + CLEAN.replace(",", " "),
         f'PDR from src to dst\n"Site" 3\n\n{CLEAN}# a "remark, too\nEnd of report\n',
         'To,"Packet\nDelivery Ratio", FROM \n2,"0,950" ,Küche\n10,.5,2\n10,"1,000",2\n',
@@ -54,6 +56,18 @@ def test_every_spelling_gives_the_clean_table(read, content):
         (b"PK\x03\x04", "workbook"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "gzip data is damaged"),
         ("0,1,0.5\n", "line 1: found no header"),
+        ("Site 3\n\nrx;a;0,5\nb;a;0,5\n", "line 3: found no header .* src;dst;pdr"),
+        ("a,b,quality\nrx,tx,0.5\n", "line 1: the header 'a,b,quality' has no src or dst or pdr"),
+        ("From the roof, 2024\nvon;nach;Güte\nto;1;0,5\n", "line 2: the header 'von;nach;Güte'"),
+        ('{"a": 1, "b": 2}\nu\tv\tpdr\n0\t1\t1\n', "line 2: .* has no src or dst column"),
+        ("src,dst,11,12\n0,1,1,1\n", "line 1: the header 'src,dst,11,12' has no pdr"),
+        ("src:dst:pdr\n0:1:1\n", "nor any cells between commas"),
+        ("x," * 10_000 + "src,dst,pdr\n", "header is over the limit"),
+        ("src,dst,pdr\na;b;90%\n", "line 2: every line .* with ',' between cells"),
+        ("src,dst,pdr\nNA,b,1\n", "a blank src or dst; .* not named like NA"),
+        ('[\n  {"a": 1},\n  {"a": 2}\n]', "JSON"),
+        ("<!DOCTYPE html>\n<html>", "web page"),
+        (CLEAN + "\0\0", "line 5: a zero byte.* remove"),
         ("title\nsrc,dst,rssi\n0,1,-70\n", "line 2: .* no pdr column"),
         ("source,from,dst,pdr\n0,1,2,1\n", "line 1: 'source' and 'from'"),
         ("src,dst,pdr\n", "no rows"),
@@ -73,6 +87,44 @@ def test_every_spelling_gives_the_clean_table(read, content):
 def test_refusals_name_the_file_line_and_cause(read, content, message):
     with pytest.raises(InputError, match=rf"links\.csv.*{message}"):
         read(content)
+
+
+@pytest.mark.parametrize(("good", "bad"), [("90", "120"), ("0.9", "90"), ("0.9", "-1")])
+def test_a_few_impossible_rows_are_skipped_and_many_refused(read, good, bad):
+    table = "src,dst,pdr\n" + f"1,0,{good}\n" * 18
+    links = read(table + f"7,0,{bad}\n" * 2)
+    assert (links.ids, links.pdr.tolist()) == (["0", "1"], [0.9] * 18)
+    assert links.notes[0].startswith("Skipped 2 rows with a pdr outside")
+    assert f"'{bad}' in line 20" in links.notes[0]
+    with pytest.raises(InputError, match=r"line 20: .* in 3 of 21 rows; .* remove those rows"):
+        read(table + f"7,0,{bad}\n" * 3)
+
+
+def test_ratios_that_are_all_tiny_are_noted(read):
+    links = read("src,dst,pdr\n1,0,0.004\n0,1,0.009\n")
+    assert links.pdr.tolist() == [0.004, 0.009]
+    assert "only 0.9% of its packets; if 90% is meant" in links.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "alike"),
+    [
+        ("hall", "hall.", True),
+        ("gw1", "\uff47\uff57\uff11", True),
+        ("12", "\uff11\uff12", True),
+        ("node 7", "Node_07", True),
+        ("Küche", "Kuche", True),
+        ("7", "007", True),
+        ("10.1.11.1", "10.11.1.1", False),
+        ("1.1", "11", False),
+        ("-3", "3", False),
+        ("n10", "n100", False),
+    ],
+)
+def test_ids_that_look_alike_stay_apart_and_are_named(read, first, second, alike):
+    links = read(f"src,dst,pdr\n{first},{second},1\n")
+    assert set(links.ids) == {first, second}
+    assert [repr(first) in note and repr(second) in note for note in links.notes] == [True] * alike
 
 
 def test_paths_that_are_no_file(tmp_path):

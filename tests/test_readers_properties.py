@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_readers_matpower import CASE
+from test_readers_matpower import CASE, IN_KW
 
 from dopd_torch.errors import InputError
 from dopd_torch.readers import SLOT_HOURS, SLOTS, read_case, read_links, read_vehicles
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SAMPLES = {
     read_links: "date,time,src,dst,pdr\n2018-01-11,16:32,0,a,0.9\n2018-01-12,9:00,a,0,1\n",
     read_vehicles: "id,energy,power,first,last\nvan,6.5,3.7,0,11\ncar,2,6,23,23\n",
-    read_case: CASE,
+    read_case: CASE + IN_KW + "k = 2;\nif k > 1\nmpc.gen(1, 9) = -k^2 + 99;\nelse\nend\n",
 }
 FRAGMENTS = st.one_of(
     st.binary(max_size=3),

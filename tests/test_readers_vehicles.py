@@ -31,6 +31,22 @@ def test_every_spelling_gives_the_clean_fleet(path, content):
     assert (fleet.first.tolist(), fleet.last.tolist()) == ([0, 23], [11, 23])
 
 
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        ("energy,power,start,end\n2,3,8,17\n", "not as hours: 8 to 17 is 200 minutes"),
+        ("energy,power,arrival,last\n2,3,8,17\n", "not as hours"),
+        ("energy,power,start_slot,end_slot\n2,3,8,17\n", None),
+        (HEADER + "2,3,8,17\n", None),
+        (HEADER + "2,3700,8,17\n", "power up to 3,700 as kW; if it is in W"),
+        ("energy,power_kw,first,last\n2,3700,8,17\n", None),
+    ],
+)
+def test_a_doubtful_unit_is_noted(path, content, note):
+    path.write_text(content)
+    assert [note in text for text in read_vehicles(path).notes] == [True] * bool(note)
+
+
 def test_names_stay_text(path):
     path.write_text(f"Name,{HEADER}007,1,3,0,5\nvan 2,1,3,0,5\n,1,3,0,5\n")
     assert read_vehicles(path).ids == ["007", "van 2", "3"]
@@ -57,7 +73,13 @@ def test_a_full_window_that_was_rounded_up_stays_feasible(path):
         (HEADER + '"1,200",3,0,4\n', "two ways; write 1200 or 1.2000"),
         ("energy_wh,power,first,last\n6.500,3,0,4\n", "two ways"),
         ("Energy (MJ),power,first,last\n1,3,0,4\n", "no energy column"),
-        ("energy,power,arrival_hour,last\n1,3,0,4\n", "no first column"),
+        ("energy,power,arrival_hour,last\n1,3,0,4\n", "no first column; .* 20-minute slot"),
+        (HEADER + "1,3,8h,12h\n", "is a time"),
+        ("Menge;Leistung;an;ab\ncharger;3;0;4\n", "'Menge;Leistung;an;ab' has no energy or power"),
+        ("energy_mwh,power,first,last\n5000,3,0,4\n", "no other unit in its heading"),
+        ('[{"energy": 1, "power": 3, "first": 0, "last": 4}]', "this is JSON, not a table"),
+        ('{"energy": 1}\n{"energy": 2}\n', "this is JSON"),
+        ('{\n "fleet": [\n  "van",\n  null,\n  1.5', "this is JSON"),
     ],
 )
 def test_refusals(path, content, message):

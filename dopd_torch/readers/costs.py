@@ -33,7 +33,8 @@ def read_cost(row: NDArray[np.float64], lower: float, upper: float) -> Cost:
         raise BadCost(f"has model {model:g}", "use 1 (piecewise linear) or 2 (polynomial)")
     width = 2 if model == _PIECEWISE_LINEAR else 1
     if not (count.is_integer() and 0 <= count <= (len(row) - 4) / width):
-        raise BadCost(f"has n = {count:g}, but {len(row) - 4} values after it", "correct n")
+        fix = "set n to the number of " + ("points (pairs)" if width == 2 else "coefficients")
+        raise BadCost(f"has n = {count:g}, but {len(row) - 4} values after it", fix)
     parameters = row[4 : 4 + int(count) * width]
     if not (np.abs(parameters) <= MAX_MAGNITUDE).all():
         raise BadCost("holds NaN, Inf or a huge value", f"keep values below {MAX_MAGNITUDE:g}")
@@ -63,7 +64,8 @@ def _piecewise_linear(
     outputs: NDArray[np.float64], costs: NDArray[np.float64], lower: float, upper: float
 ) -> Cost:
     if len(outputs) < 2 or (np.diff(outputs) < 1 / MAX_MAGNITUDE).any():
-        raise BadCost("does not have two or more points of rising output", "list them in order")
+        fix = "give at least two, each at a higher output than the one before"
+        raise BadCost("does not have two or more points of rising output", fix)
     # Only the pieces within the limits count. The outer two run on past their end points.
     breaks = outputs[1:-1]
     first = int(np.searchsorted(breaks, lower, side="right"))

@@ -3,15 +3,19 @@
 import csv
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from dopd_torch.errors import InputError
 from dopd_torch.readers.messages import FilePath, quoted, refusal
 
 HEADER_SEARCH_LINES = 200
 _MAX_HEADER_LENGTH = 20_000
+_DELIMITERS = ",;\t|"
+_NUMBER_OR_TIME = re.compile(r"[+-]?[.,]?[0-9][0-9.,:]*+(?:e[+-]?[0-9]++)? ?(?:%|[km]?wh?)?", re.I)
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Field:
     synonyms: str = ""
     units: Mapping[str, float] = field(default_factory=dict)
     required: bool = True
+    holds: str = ""  # said when the column is missing, so that no other is renamed to it blindly
 
     @cached_property
     def headings(self) -> dict[str, tuple[int, str]]:
@@ -62,30 +67,77 @@ def split_rows(lines: Iterable[str], delimiter: str) -> Any:
 def find_header(path: FilePath, lines: list[str], fields: Sequence[Field]) -> Header:
     """The first row that names every required field. What stands above it is a title."""
     required = [field for field in fields if field.required]
-    nearest: tuple[int, list[Field]] = (0, required)
     # Spaces come last, since a title such as "PDR from src to dst" splits into a header.
-    for delimiters in (",;\t|", " "):
+    for delimiters in (_DELIMITERS, " "):
         for index in range(len(lines)):
             for delimiter in delimiters:
                 cells = _row_at(lines, index, delimiter)
-                headings = [simplified(cell) for cell in cells]
-                missing = [
-                    field for field in required if field.headings.keys().isdisjoint(headings)
-                ]
-                if not missing:
+                if not _missing(cells, required):
                     positions = _positions(path, index + 1, cells, fields)
                     last_required = max(positions[field.name] for field in required)
                     return Header(index + 1, delimiter, cells, positions, last_required)
-                if len(missing) < len(nearest[1]):
-                    nearest = (index, missing)
-    index, missing = nearest
-    if missing == required:
-        names = ",".join(field.name for field in required)
-        raise refusal(path, 1, "found no header row", f"name the columns in a first line: {names}")
-    wanted = missing[0]
-    cause = f"the header {quoted(lines[index].strip(), 60)} has no {wanted.name} column"
-    units = f" (units: {', '.join(wanted.units)})" if wanted.units else ""
-    raise refusal(path, index + 1, cause, f"name one {wanted.name}{units}")
+    raise _no_header(path, lines, required)
+
+
+def _missing(cells: list[str], required: list[Field]) -> list[Field]:
+    headings = [simplified(cell) for cell in cells]
+    return [field for field in required if field.headings.keys().isdisjoint(headings)]
+
+
+def _no_header(path: FilePath, lines: list[str], required: list[Field]) -> InputError:
+    """Names the row that stands where a header would, and what it lacks."""
+    delimiter, rows = _likely_table(lines)
+    names = (delimiter if delimiter in ",;|" else " ").join(field.name for field in required)
+    if not rows:
+        cause = "found no header row, nor any cells between commas, semicolons, tabs, | or spaces"
+        return refusal(path, 1, cause, f"write a table whose first line is {names}")
+    width = _usual_width(rows)[0]
+    numeric = [index for index, cells in rows.items() if any(map(_NUMBER_OR_TIME.fullmatch, cells))]
+    start = next((index for index in numeric if len(rows[index]) == width), len(lines))
+    candidates = [index for index in rows if index < start and index not in numeric]
+    # A header may hold numbers too, such as channels.
+    if start in rows and len(required) - len(_missing(rows[start], required)) >= 2:
+        candidates = candidates or [start]
+    if not candidates:
+        fix = f"add a first line that names the columns in their order, such as {names}"
+        if delimiter == "\t":
+            fix += ", with tabs between"
+        return refusal(path, min(rows) + 1, "found no header row above the data", fix)
+    index = min(candidates, key=lambda k: (len(rows[k]) < width, len(_missing(rows[k], required))))
+    if len(lines[index]) > _MAX_HEADER_LENGTH:
+        cause = f"the header is over the limit of {_MAX_HEADER_LENGTH:,} characters"
+        return refusal(path, index + 1, cause, f"keep only the columns {names}")
+    missing = _missing(rows[index], required)
+    lacks = " or ".join(field.name for field in missing)
+    cause = f"the header {quoted(delimiter.join(rows[index]), 100)} has no {lacks} column"
+    wanted = ", ".join(f"{field.name} for {field.holds}" for field in missing)
+    return refusal(path, index + 1, cause, f"use the heading {wanted}")
+
+
+def _likely_table(lines: list[str]) -> tuple[str, dict[int, list[str]]]:
+    """The delimiter that splits the most lines alike, and the rows that it gives, by line."""
+
+    def rows(delimiter: str) -> dict[int, list[str]]:
+        split = {index: _row_at(lines, index, delimiter) for index in range(len(lines))}
+        return {
+            index: cells
+            for index, cells in split.items()
+            if sum(map(bool, cells)) > 1 and not lines[index].startswith("{")  # K7's first line
+        }
+
+    def evidence(delimiter: str) -> tuple[float, int]:
+        width, count = _usual_width(tables[delimiter])
+        return count / 2 if delimiter == " " else count, width  # times and names have spaces too
+
+    tables = {delimiter: rows(delimiter) for delimiter in _DELIMITERS + " "}
+    best = max(tables, key=evidence)
+    return best, tables[best]
+
+
+def _usual_width(rows: dict[int, list[str]]) -> tuple[int, int]:
+    """The commonest number of cells, and how many rows have it."""
+    widths = Counter(len(cells) for cells in reversed(rows.values()))
+    return widths.most_common(1)[0] if widths else (0, 0)
 
 
 def _row_at(lines: list[str], index: int, delimiter: str) -> list[str]:
@@ -114,7 +166,8 @@ def _positions(
             (best_rank, best), (next_rank, runner_up) = matches[:2]
             if best_rank > 0 or next_rank == 0:
                 both = f"{quoted(cells[best])} and {quoted(cells[runner_up])}"
-                raise refusal(path, line, f"{both} could each be {wanted.name}", "remove one")
+                fix = f"name the right one {wanted.name}, and remove the others"
+                raise refusal(path, line, f"{both} could each be {wanted.name}", fix)
         if matches:
             positions[wanted.name] = matches[0][1]
     return positions

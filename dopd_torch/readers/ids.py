@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 
+from dopd_torch.readers.messages import counted, quoted
+
 _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?")
 _MAC = re.compile(r"[0-9a-f]{2}(?:[-:. ]?[0-9a-f]{2}){5}(?:(?:[-:. ]?[0-9a-f]{2}){2})?")
 
@@ -29,6 +31,38 @@ def identity(text: str) -> str:
     if whole := re.fullmatch(r"(-?[0-9]+)[.,]0", text):
         return whole[1]
     return _mac(text) or unicodedata.normalize("NFC", text)
+
+
+def index_ids(texts: Sequence[str], notes: list[str]) -> tuple[list[str], dict[str, int]]:
+    """The nodes that the texts name, in natural order, and the place of each text among them."""
+    identities = {text: identity(text) for text in texts}
+    spellings: dict[str, str] = {}
+    for text in sorted(identities, key=len):
+        spellings.setdefault(identities[text], text)
+    ids = sorted(spellings.values(), key=natural_order)
+    if merged := [text for text, node in identities.items() if spellings[node] != text]:
+        example = f"{quoted(merged[0])} as {quoted(spellings[identities[merged[0]]])}"
+        notes.append(f"Merged {counted(len(merged), 'other spelling')} of ids, such as {example}.")
+    looks: dict[str, str] = {}
+    if twins := [
+        (twin, text) for text in ids if (twin := looks.setdefault(_look(text), text)) != text
+    ]:
+        notes.append(
+            f"Kept apart {counted(len(twins), 'pair')} of ids that look alike, such as "
+            f"{quoted(twins[0][0])} and {quoted(twins[0][1])}; spell each node one way."
+        )
+    index = {identities[text]: position for position, text in enumerate(ids)}
+    return ids, {text: index[node] for text, node in identities.items()}
+
+
+def _look(text: str) -> str:
+    """The id without case, accents, character width, punctuation, spaces and leading zeros."""
+    text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text)).casefold()
+    if _NUMBER.fullmatch(text):
+        return re.sub(r"^\+?0*(?=[0-9])|\.$", "", text)
+    text = "".join(" " if unicodedata.category(char)[0] in "PZC" else char for char in text)
+    # A gap between digits stays, as 10.1.11 and 10.11.1 do not look alike.
+    return re.sub(r"(?<![0-9])(?: +|0+(?=[0-9]))| +(?![0-9 ])", "", text)
 
 
 def natural_order(text: str) -> tuple[object, ...]:

@@ -6,32 +6,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopd_torch.readers.header import Field
-from dopd_torch.readers.ids import identity, natural_order
+from dopd_torch.readers.ids import index_ids
 from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
 from dopd_torch.readers.quantities import is_missing, read_quantities
+from dopd_torch.readers.ratios import MAX_CLIPPED_PDR, are_few, clipped, is_possible
 from dopd_torch.readers.table import Column, read_table
+from dopd_torch.readers.text import read_text
 from dopd_torch.readers.times import SECONDS_PER_UNIT, read_times
-
-# Packets that arrive twice push a measured ratio a little over 1.
-MAX_CLIPPED_PDR = 1.1
 
 _PERCENT = dict.fromkeys(["percent", "pct", "percentage"], 0.01)
 
 
-def _node_field(name: str, synonyms: str) -> Field:
+def _node_field(name: str, synonyms: str, holds: str) -> Field:
     endings = ["", "id", "node", "nodeid", "mac", "addr", "address"]
     names = [word + ending for ending in endings for word in [name, *synonyms.split()]]
-    return Field(name, " ".join(names[1:]))
+    return Field(name, " ".join(names[1:]), holds=holds)
 
 
 _FIELDS = [
-    _node_field("src", "source from sender transmitter tx"),
-    _node_field("dst", "target to destination dest receiver rx"),
+    _node_field("src", "source from sender transmitter tx", "the sender"),
+    _node_field("dst", "target to destination dest receiver rx", "the receiver"),
     Field(
         "pdr",
         "prr packetdeliveryratio packetdeliveryrate packetreceptionratio packetreceptionrate "
         "deliveryratio deliveryrate successrate reliability",
         _PERCENT,
+        holds="the share of packets delivered",
     ),
     Field("datetime", "timestamp time ts t", SECONDS_PER_UNIT, required=False),
     Field("date", required=False),
@@ -52,10 +52,11 @@ class LinkTable:
 
 def read_links(path: FilePath) -> LinkTable:
     """Reads a K7 trace or a link table. K7's line of JSON is passed over like any title."""
-    columns, notes = read_table(path, _FIELDS)
-    columns = _measured_links(columns, notes)
+    text, notes = read_text(path)
+    columns = _measured_links(read_table(path, text, _FIELDS, notes), notes)
+    pdr, possible = _delivery_ratios(columns["pdr"], notes)
+    columns = _select(columns, possible)
     ids, src, dst = _index_nodes(columns["src"], columns["dst"], notes)
-    pdr = _delivery_ratios(columns["pdr"], notes)
     return LinkTable(ids, src, dst, pdr, _times(columns, notes), notes)
 
 
@@ -75,11 +76,17 @@ def _measured_links(columns: dict[str, Column], notes: list[str]) -> dict[str, C
             )
         keep &= ~rows
     if not keep.any():
-        cause = "no row is a measured link"
-        raise refusal(src.path, int(src.lines[0]), cause, "give each two different nodes and a pdr")
-    return (
-        columns if keep.all() else {name: column.select(keep) for name, column in columns.items()}
-    )
+        found = " or ".join(reason for reason, rows in reasons.items() if rows.any())
+        cause = f"no row is a measured link, as each has {found}"
+        fix = "give each a pdr and two different nodes, not named like NA or None"
+        raise refusal(src.path, int(src.lines[0]), cause, fix)
+    return _select(columns, keep)
+
+
+def _select(columns: dict[str, Column], rows: NDArray[np.bool_]) -> dict[str, Column]:
+    if rows.all():
+        return columns
+    return {name: column.select(rows) for name, column in columns.items()}
 
 
 def _is_no_node(text: str) -> bool:
@@ -90,25 +97,18 @@ def _is_no_node(text: str) -> bool:
 def _index_nodes(
     src: Column, dst: Column, notes: list[str]
 ) -> tuple[list[str], NDArray[np.int64], NDArray[np.int64]]:
-    identities = {text: identity(text) for text in src.texts + dst.texts}
-    spellings: dict[str, str] = {}
-    for text in sorted(identities, key=len):
-        spellings.setdefault(identities[text], text)
-    ids = sorted(spellings.values(), key=natural_order)
-    if merged := [text for text, node in identities.items() if spellings[node] != text]:
-        example = f"{quoted(merged[0])} as {quoted(spellings[identities[merged[0]]])}"
-        notes.append(f"Merged {counted(len(merged), 'other spelling')} of ids, such as {example}.")
-    if alike := len(ids) - len({text.casefold().lstrip("0") for text in ids}):
-        notes.append(f"Kept apart {counted(alike, 'id')} that only case or leading zeros set off.")
-    index = {identities[text]: position for position, text in enumerate(ids)}
+    ids, index = index_ids(src.texts + dst.texts, notes)
     sender, receiver = (
-        np.array([index[identities[text]] for text in column.texts], dtype=np.int64)[column.codes]
+        np.array([index[text] for text in column.texts], dtype=np.int64)[column.codes]
         for column in (src, dst)
     )
     return ids, sender, receiver
 
 
-def _delivery_ratios(column: Column, notes: list[str]) -> NDArray[np.float64]:
+def _delivery_ratios(
+    column: Column, notes: list[str]
+) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    """The ratios that are possible, and which rows hold them."""
     pdr = read_quantities(column, below_thousand=True)
     bare = column.where(lambda text: not (text[-1].isalpha() or text[-1] in "%\uff05"))
     in_percent = ~bare
@@ -116,20 +116,29 @@ def _delivery_ratios(column: Column, notes: list[str]) -> NDArray[np.float64]:
     if column.unit:
         in_percent |= bare
         if not (pdr > MAX_CLIPPED_PDR / 100).any():
-            fix = "write percentages, or take the unit out of the header"
+            fix = "take the unit out of the header, and write ratios from 0 to 1"
             column.refuse_any(positive, "looks like a fraction, under a header in percent", fix)
     elif (pdr[positive] > MAX_CLIPPED_PDR).sum() > positive.sum() / 2:
         in_percent |= bare
         if small := (pdr[positive] <= 1).sum():
             notes.append(f"Took {counted(small, 'pdr value')} of 1 or less for percent as well.")
         pdr[bare] /= 100
-    fix = "write all values from 0 to 1, or all in percent under the heading 'pdr (%)'"
-    column.refuse_any((pdr < 0) | (pdr > MAX_CLIPPED_PDR), "is out of range", fix)
-    if in_percent.any():
-        notes.append(f"Rescaled {counted(in_percent.sum(), 'pdr value')} from percent.")
-    if clipped := (pdr > 1).sum():
-        notes.append(f"Clipped {counted(clipped, 'pdr value')} to 1 (largest: {pdr.max():g}).")
-    return pdr.clip(0, 1)
+    possible = is_possible(pdr)
+    if count := (~possible).sum():
+        row = possible.argmin()
+        span = "0 to 100%" if in_percent[row] else "0 to 1"
+        if not are_few(count, len(pdr)):
+            cause = f"is out of range, in {count:,} of {counted(len(pdr), 'row')}"
+            raise column.refusal(
+                ~possible, cause, f"write every pdr from {span}, or remove those rows"
+            )
+        notes.append(
+            f"Skipped {counted(count, 'row')} with a pdr outside {span} "
+            f"(first: {quoted(column.texts[column.codes[row]])} in line {column.lines[row]})."
+        )
+    if rescaled := (in_percent & possible).sum():
+        notes.append(f"Rescaled {counted(rescaled, 'pdr value')} from percent.")
+    return clipped(pdr[possible], notes), possible
 
 
 def _times(columns: dict[str, Column], notes: list[str]) -> NDArray[np.float64] | None:

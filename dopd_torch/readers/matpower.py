@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.polynomial import polyder, polyval
 from numpy.typing import NDArray
 
 from dopd_torch.readers.costs import MAX_MAGNITUDE, BadCost, Cost, read_cost
@@ -10,10 +11,11 @@ from dopd_torch.readers.matlab import Matrix, read_matrices
 from dopd_torch.readers.messages import FilePath, counted, refusal
 
 # Columns as in MATPOWER's caseformat, counted from 0.
-_BUS_NUMBER, _BUS_TYPE, _PD = 0, 1, 2
+_BUS_NUMBER, _BUS_TYPE, _PD, _GS = 0, 1, 2, 4
 _GEN_BUS, _STATUS, _PMAX, _PMIN = 0, 7, 8, 9
 _ISOLATED = 4
 _LEAST_COLUMNS = {"bus": 3, "gen": 10, "gencost": 4}
+_IN_RANGE = f"in MW, between -{MAX_MAGNITUDE:g} and {MAX_MAGNITUDE:g}"
 
 
 @dataclass(frozen=True)
@@ -28,44 +30,63 @@ class PowerCase:
     row: NDArray[np.int64]  # of mpc.gen, counted from 1
     lower: NDArray[np.float64]  # MW
     upper: NDArray[np.float64]
-    demand: float
+    demand: float  # MW, with `shunt_demand`
     polynomial: NDArray[np.float64]
     slopes: NDArray[np.float64]
     intercepts: NDArray[np.float64]
     notes: list[str]
+    shunt_demand: float = 0.0  # the part of the demand that comes from Gs
 
 
 def read_case(path: FilePath) -> PowerCase:
     """Reads a MATPOWER case (a .m file, version 1 or 2) without executing it."""
     bus, gen, gencost = _matrices(path)
     notes: list[str] = []
-    demand = _demand(bus, notes)
+    demand, shunt_demand = _demand(bus, notes)
     running = _in_service(gen, bus, notes)
     lower, upper = _limits(gen, running)
-    costs = _costs(gencost, gen, running, notes)
+    # Where no other unit makes power for less, one with no Pmin need only absorb a surplus.
+    bottomless = np.isinf(lower)
+    idle = np.where(bottomless, np.minimum(upper, 0), lower)
+    lower = np.where(bottomless, idle - max(idle.sum() - demand, 0), lower)
+    costs = _costs(gencost, running, lower, upper, notes)
     polynomial = _stack([cost.polynomial for cost in costs], least_width=3)
     slopes = _stack([cost.slopes for cost in costs], repeat=True)
     intercepts = _stack([cost.intercepts for cost in costs], repeat=True)
 
+    if bottomless.any():
+        marginal = polyval(idle, polyder(polynomial.T), tensor=False)
+        cheapest = (marginal + (slopes.min(axis=1) if slopes.size else 0)).min()
+        quadratic = ~np.hstack([polynomial[:, 3:], slopes]).any(axis=1)
+        buying = np.zeros_like(running)
+        buying[running] = bottomless & ((marginal > cheapest) | ~quadratic)
+        cause = "has no finite Pmin, on which the optimum may depend"
+        gen.refuse_any(buying, cause, f"give it {_IN_RANGE}")
+        units = counted(bottomless.sum(), "generator")
+        notes.append(f"Replaced Pmin = -Inf of {units} by a limit that the optimum does not need.")
     if (unlimited := np.isinf(upper)).any():
         falling = np.zeros_like(running)
         falling[running] = unlimited & (np.hstack([polynomial[:, 1:], slopes]) < 0).any(axis=1)
-        gen.refuse_any(falling, "has Pmax = Inf and a negative cost term", "give a finite Pmax")
+        cause = "has Pmax = Inf, or a huge one, and a negative cost term"
+        gen.refuse_any(falling, cause, f"give Pmax {_IN_RANGE}")
         # A unit whose cost never falls gains nothing from covering more than the whole shortfall.
         # Twice that keeps the demand strictly feasible.
         shortfall = max(demand - lower.sum(), 0)
         upper = np.where(unlimited, np.maximum(lower, 0) + 2 * shortfall, upper)
         units = counted(unlimited.sum(), "generator")
         notes.append(f"Replaced Pmax = Inf of {units} by a limit that the optimum does not need.")
+    if lower.sum() - demand > 1e-9 * abs(demand):
+        notes.append(
+            f"The generators' total Pmin of {lower.sum():,.6g} MW is above the demand of "
+            f"{demand:,.6g} MW, so every dispatch gives a surplus."
+        )
     row = np.flatnonzero(running) + 1
-    return PowerCase(row, lower, upper, demand, polynomial, slopes, intercepts, notes)
+    return PowerCase(row, lower, upper, demand, polynomial, slopes, intercepts, notes, shunt_demand)
 
 
 def _matrices(path: FilePath) -> list[Matrix]:
     matrices = read_matrices(path, _LEAST_COLUMNS)
     for name, columns in _LEAST_COLUMNS.items():
-        if name not in matrices:
-            raise refusal(path, None, f"found no mpc.{name}", "use a MATPOWER case with cost data")
         matrix = matrices[name]
         if (width := matrix.values.shape[1]) < columns:
             cause = f"{matrix.name} has {counted(width, 'column')}"
@@ -73,17 +94,25 @@ def _matrices(path: FilePath) -> list[Matrix]:
     return [matrices[name] for name in _LEAST_COLUMNS]
 
 
-def _demand(bus: Matrix, notes: list[str]) -> float:
+def _demand(bus: Matrix, notes: list[str]) -> tuple[float, float]:
+    """The whole demand, and its part from shunts, which draw Gs at the DC model's 1 p.u."""
     kind, load = bus.values[:, _BUS_TYPE], bus.values[:, _PD]
+    shunt = bus.values[:, _GS] if bus.values.shape[1] > _GS else np.zeros_like(load)
     bus.refuse_any(~np.isin(kind, [1, 2, 3, 4]), "has an unknown bus type", "use 1, 2, 3 or 4")
-    bus.refuse_any(~(np.abs(load) <= MAX_MAGNITUDE), "has no finite Pd", "give the load in MW")
+    for name, column in (("Pd", load), ("Gs", shunt)):
+        unusable = ~(np.abs(column) <= MAX_MAGNITUDE)
+        bus.refuse_any(unusable, f"has no finite {name}, or a huge one", f"give it {_IN_RANGE}")
     # MATPOWER drops isolated buses, with their loads and generators, before it solves a case.
     if (isolated := kind == _ISOLATED).any():
         notes.append(
-            f"Skipped {load[isolated].sum():g} MW of demand in "
+            f"Skipped {(load + shunt)[isolated].sum():g} MW of demand in "
             f"{counted(isolated.sum(), 'isolated bus row')} (type 4)."
         )
-    return float(load[~isolated].sum())
+    loads, shunts = float(load[~isolated].sum()), float(shunt[~isolated].sum())
+    if shunts:
+        notes.append(f"Counted {shunts:,.6g} MW of shunt conductance (Gs) as demand.")
+    demand = loads + shunts
+    return demand, demand - loads  # so that taking the shunts off again leaves no rounding error
 
 
 def _in_service(gen: Matrix, bus: Matrix, notes: list[str]) -> NDArray[np.bool_]:
@@ -94,7 +123,8 @@ def _in_service(gen: Matrix, bus: Matrix, notes: list[str]) -> NDArray[np.bool_]
     gen.refuse_any(unknown, f"is at a bus that {bus.name} lacks", "correct its bus number")
     running = (status > 0) & np.isin(site, numbers[bus.values[:, _BUS_TYPE] != _ISOLATED])
     if not running.any():
-        raise refusal(gen.path, gen.lines[0], "no generator is in service", "set a status to 1")
+        fix = "set the status to 1 for one whose bus is not isolated (type 4)"
+        raise refusal(gen.path, gen.lines[0], "no generator is in service", fix)
     if stopped := (~running).sum():
         notes.append(f"Skipped {counted(stopped, 'generator')} out of service or isolated.")
     return running
@@ -104,29 +134,36 @@ def _limits(
     gen: Matrix, running: NDArray[np.bool_]
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     lower, upper = gen.values[:, _PMIN], gen.values[:, _PMAX]
-    bounded_below = np.abs(lower) <= MAX_MAGNITUDE
-    gen.refuse_any(running & ~bounded_below, "has no finite Pmin", "give its least output in MW")
-    gen.refuse_any(running & ~(upper >= lower), "has Pmax below Pmin, or NaN", "correct its limits")
+    cause = "has no finite Pmin, or a huge one"
+    gen.refuse_any(running & ~(lower <= MAX_MAGNITUDE), cause, f"give it {_IN_RANGE}")
+    crossed = ~(upper >= np.maximum(lower, -MAX_MAGNITUDE))
+    gen.refuse_any(running & crossed, "has Pmax below Pmin, or NaN", "give a Pmax of at least Pmin")
+    lower = np.where(lower < -MAX_MAGNITUDE, -np.inf, lower)
     return lower[running], np.where(upper > MAX_MAGNITUDE, np.inf, upper)[running]
 
 
 def _costs(
-    gencost: Matrix, gen: Matrix, running: NDArray[np.bool_], notes: list[str]
+    gencost: Matrix,
+    running: NDArray[np.bool_],
+    lower: NDArray[np.float64],
+    upper: NDArray[np.float64],
+    notes: list[str],
 ) -> list[Cost]:
     units, rows = len(running), len(gencost.values)
     if rows not in (units, 2 * units):
         cause = f"{gencost.name} has {counted(rows, 'row')} for {counted(units, 'generator')}"
-        raise refusal(gen.path, gencost.lines[0], cause, "give one row for each generator")
+        fix = "give one row for each generator, in service or not"
+        raise refusal(gencost.path, gencost.lines[0], cause, fix)
     if rows > units:
         notes.append(f"Skipped {counted(units, 'row')} of reactive power costs.")
     costs = []
-    for row, lower, upper in zip(np.flatnonzero(running), *_limits(gen, running), strict=True):
+    for row, least, most in zip(np.flatnonzero(running), lower, upper, strict=True):
         try:
-            costs.append(read_cost(gencost.values[row], lower, upper))
+            costs.append(read_cost(gencost.values[row], least, most))
         except BadCost as error:
             cause, fix = error.args
             cause = f"the cost of generator {row + 1} {cause}"
-            raise refusal(gen.path, gencost.lines[row], cause, fix) from None
+            raise refusal(gencost.path, gencost.lines[row], cause, fix) from None
     return costs
 
 

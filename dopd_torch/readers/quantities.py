@@ -31,8 +31,8 @@ def read_quantities(column: Column, below_thousand: bool = False) -> NDArray[np.
         digits, exponent, unit = match.groups("")
         unit = simplified(unit) or column.unit
         if unit and unit not in column.field.units:
-            known = ", ".join(column.field.units)
-            raise column.refusal(column.codes == code, "has an unknown unit", f"use {known}")
+            fix = f"convert it to {' or '.join(column.field.units)}"
+            raise column.refusal(column.codes == code, "has an unknown unit", fix)
         factor = column.field.units.get(unit, 1.0)
         if doubtful := _GROUP_OR_DECIMAL.fullmatch(digits):
             mark = doubtful[1]

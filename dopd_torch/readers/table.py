@@ -20,7 +20,7 @@ from dopd_torch.readers.header import (
     split_rows,
 )
 from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
-from dopd_torch.readers.text import iterate_lines, read_text
+from dopd_torch.readers.text import is_json, iterate_lines
 
 MAX_CELL_LENGTH = 256
 
@@ -59,9 +59,13 @@ class Column:
             raise self.refusal(rows, cause, fix)
 
 
-def read_table(path: FilePath, fields: Sequence[Field]) -> tuple[dict[str, Column], list[str]]:
-    """The columns that the file has, by field name, and notes on what was skipped."""
-    text, notes = read_text(path)
+def read_table(
+    path: FilePath, text: str, fields: Sequence[Field], notes: list[str]
+) -> dict[str, Column]:
+    """The columns that the text has, by field name. What was skipped is added to `notes`."""
+    if is_json(text):
+        names = ",".join(field.name for field in fields if field.required)
+        raise refusal(path, None, "this is JSON, not a table", f"write it as CSV with {names}")
     lines = iterate_lines(path, text)
     top = list(islice(lines, HEADER_SEARCH_LINES))
     header = find_header(path, top, fields)
@@ -76,8 +80,6 @@ def read_table(path: FilePath, fields: Sequence[Field]) -> tuple[dict[str, Colum
         line_numbers.append(line)
         for position, seen, codes in stores:
             codes.append(seen.setdefault(cells[position], len(seen)))
-    if not line_numbers:
-        raise refusal(path, header.line, "the header has no rows under it", "add the data")
 
     columns = {}
     row_lines = np.asarray(line_numbers)
@@ -89,7 +91,7 @@ def read_table(path: FilePath, fields: Sequence[Field]) -> tuple[dict[str, Colum
         too_long = column.where(lambda text: len(text) > MAX_CELL_LENGTH)
         column.refuse_any(too_long, f"is over {MAX_CELL_LENGTH} characters long", "shorten it")
         columns[field.name] = column
-    return _apply_units_row(columns), notes
+    return _apply_units_row(columns)
 
 
 def _apply_units_row(columns: dict[str, Column]) -> dict[str, Column]:
@@ -118,7 +120,7 @@ def _data_rows(
     rows = split_rows(chain(islice(lines, 1), uncommented), header.delimiter)
     first_heading = header.cells[0]
     skipped: list[int] = []
-    marked = 0
+    marked = found = 0
     line = header.line
     try:
         next(rows)
@@ -135,6 +137,7 @@ def _data_rows(
             if is_header or is_total or (is_remark and _holds_no_row(first)):
                 skipped.append(start)
             else:
+                found += 1
                 marked += first.startswith("#")
                 yield (
                     start,
@@ -142,9 +145,14 @@ def _data_rows(
                 )
     except csv.Error:
         cause = "a quote is misplaced or never closed, or a cell is far too long"
-        raise refusal(
-            path, line, cause, 'close the quote, and write "" for one in a cell'
-        ) from None
+        fix = 'close the quote, write "" for one inside a cell, or shorten the cell'
+        raise refusal(path, line, cause, fix) from None
+    if not found and skipped:
+        cause = "every line under the header reads as a remark, a total or the header again"
+        fix = f"write rows with {header.delimiter!r} between cells, and no # before them"
+        raise refusal(path, skipped[0], cause, fix)
+    if not found:
+        raise refusal(path, header.line, "the header has no rows under it", "add the data")
     if marked:
         notes.append(f"Read {counted(marked, 'row')} with a leading # as data; a comment has '# '.")
     if skipped:
@@ -166,9 +174,11 @@ def _fit(path: FilePath, line: int, cells: list[str], header: Header, width: int
         extra = "".join(cells[width:]).strip()
         if not extra or (len(cells) == len(header.cells) and not extra.isdigit()):
             return cells
-        fix = "quote cells that hold the delimiter, such as decimal commas"
+        fix = "quote cells that hold the delimiter, such as decimal commas, or name every column"
     else:
         if header.delimiter != " " and len(cells) > header.last_required:
             return cells + [""] * (width - len(cells))
-        fix = "complete the row or remove it"
+        fix = f"give it a cell for each heading, with {header.delimiter!r} between them"
+        if header.delimiter == " ":
+            fix += ", and quote headings that hold a space"
     raise refusal(path, line, f"{counted(len(cells), 'cell')} under a header of {width}", fix)

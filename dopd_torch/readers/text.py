@@ -19,6 +19,7 @@ _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": ("an Excel workbook", "save the sheet as CSV"),
     b"MATLAB 5.0 MAT": ("a MAT-file", "write it as a .m file with MATPOWER's savecase"),
     b"MATLAB 7.3 MAT": ("a MAT-file", "write it as a .m file with MATPOWER's savecase"),
+    _GZIP_SIGNATURE: ("gzip data inside gzip data", "unpack it once"),
     b"\xfd7zXZ": ("an xz archive", "unpack it first"),
     b"BZh9": ("a bzip2 archive", "unpack it first"),
     b"version https://git-lfs": ("a Git LFS pointer", "fetch the data with git lfs pull"),
@@ -34,6 +35,13 @@ _MARKED_ENCODINGS = {
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)
 }
+_JSON_START = re.compile(r"""\s*+(?:\{\s*+["'}]|\[\s*+(?:[][{"]|[-0-9.]++\s*+[],]))""")
+_TOP_LINES = re.compile(r"(?:.*+\n?){,200}")
+# No JSON has a line that starts with a bare word, or a string that is no key after an object.
+_TABLE_LINE = re.compile(
+    r"""\n[ \t,]*+(?!true|false|null|NaN|Infinity)[^][\s0-9"'{}:/-]"""
+    r'|\}[ \t,;]*+\n\s*+"[^"\n]*+"(?!\s*+:)'
+)
 
 
 def read_text(path: FilePath) -> tuple[str, list[str]]:
@@ -41,16 +49,26 @@ def read_text(path: FilePath) -> tuple[str, list[str]]:
     text, notes = _decode(path, _read_bytes(path))
     if (zero := text.find("\0")) >= 0:
         line = text.count("\n", 0, zero) + 1
-        raise refusal(path, line, "a zero byte, which no text has", "save the file as UTF-8 text")
+        fix = "remove all zero bytes, or export the data again as text"
+        raise refusal(path, line, "a zero byte, which no text has", fix)
+    if re.match(r"\s*+<(?:!doctype html|html|\?xml)", text, re.I):
+        fix = "download the raw file, or export the data as plain text"
+        raise refusal(path, None, "this is a web page or XML", fix)
     # Joined files have byte-order marks in the middle, and DOS tools end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
     # Python's csv module writes "\r\r\n" on Windows unless told otherwise.
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text or text.isspace():
-        raise refusal(path, None, "the file is empty", "check that it was saved in full")
+        raise refusal(path, None, "the file is empty", "save it again with its data")
     if text.count("\n") > MAX_LINES:
         raise refusal(path, None, f"over the limit of {MAX_LINES:,} lines", "use a part of it")
     return text, notes
+
+
+def is_json(text: str) -> bool:
+    """Whether the text is meant as JSON, valid or not. A table under a line of JSON is not."""
+    top = _JSON_START.match(text) and _TOP_LINES.match(text, 0, MAX_LINE_LENGTH + 1000)
+    return top is not None and not _TABLE_LINE.search(top[0])
 
 
 def iterate_lines(path: FilePath, text: str) -> Iterator[str]:
@@ -77,12 +95,15 @@ def _read_bytes(path: FilePath) -> bytes:
     except PermissionError:
         raise refusal(path, None, "permission denied", "make the file readable") from None
     except (gzip.BadGzipFile, EOFError, zlib.error):
-        raise refusal(path, None, "the gzip data is damaged or cut off", "copy it again") from None
+        fix = "get a whole copy, or pack the original again"
+        raise refusal(path, None, "the gzip data is damaged or cut off", fix) from None
     except (OSError, ValueError) as error:
         raise refusal(path, None, f"cannot be read ({error})", "check the path") from None
     if len(content) > MAX_BYTES:
         cause = f"over the limit of {MAX_BYTES // 2**20} MiB, unpacked"
         raise refusal(path, None, cause, "use a part of it")
+    if content[257:263] in (b"ustar\0", b"ustar "):
+        raise refusal(path, None, "this is a tar archive, not text", "unpack it first")
     for signature, (kind, fix) in _OTHER_FORMATS.items():
         if content.startswith(signature):
             raise refusal(path, None, f"this is {kind}, not text", fix)
@@ -97,7 +118,7 @@ def _decode(path: FilePath, content: bytes) -> tuple[str, list[str]]:
         if encoding:
             line = content[: error.start].decode(encoding, "replace").count("\n") + 1
             cause = f"the text is not valid {encoding.upper()}"
-            raise refusal(path, line, cause, "save the file again as UTF-8") from None
+            raise refusal(path, line, cause, "retype that line, and save as UTF-8") from None
     # A wrong code page changes how names look, but no number.
     note = "Read bytes that are not UTF-8 as Windows-1252; if names look wrong, save as UTF-8."
     valid = content.decode("utf-8", "ignore")
