@@ -61,6 +61,7 @@ def test_every_spelling_gives_the_clean_table(read, content):
         ("From the roof, 2024\nvon;nach;Güte\nto;1;0,5\n", "line 2: the header 'von;nach;Güte'"),
         ('{"a": 1, "b": 2}\nu\tv\tpdr\n0\t1\t1\n', "line 2: .* has no src or dst column"),
         ("src,dst,11,12\n0,1,1,1\n", "line 1: the header 'src,dst,11,12' has no pdr"),
+        ('{"site": "roof"}\n0,1,0.5\n', "line 2: found no header"),
         ("src:dst:pdr\n0:1:1\n", "nor any cells between commas"),
         ("x," * 10_000 + "src,dst,pdr\n", "header is over the limit"),
         ("src,dst,pdr\na;b;90%\n", "line 2: every line .* with ',' between cells"),

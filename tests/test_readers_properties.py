@@ -1,5 +1,6 @@
 """Whatever the bytes, a reader gives a sound result or a one-line InputError."""
 
+import json
 import re
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from test_readers_matpower import CASE, IN_KW
+from test_readers_mesh import ETX, meshviewer
 
 from dopd_torch.errors import InputError
 from dopd_torch.readers import SLOT_HOURS, SLOTS, read_case, read_links, read_vehicles
@@ -33,11 +35,13 @@ def check(reader, path, content):
         assert str(error).startswith(str(path))
         assert str(error).isprintable()
         return
-    arrays = [value for value in vars(result).values() if isinstance(value, np.ndarray)]
+    fields = vars(result) | {"position": None}
+    arrays = [value for value in fields.values() if isinstance(value, np.ndarray)]
     assert all(len(array) == len(arrays[0]) > 0 and np.isfinite(array).all() for array in arrays)
     if reader is read_links:
         assert ((result.pdr >= 0) & (result.pdr <= 1) & (result.src != result.dst)).all()
-        assert {*result.src, *result.dst} == set(range(len(set(result.ids))))
+        assert {*result.src, *result.dst} <= set(range(len(set(result.ids))))
+        assert content.lstrip()[:1] in b"{[" or len({*result.src, *result.dst}) == len(result.ids)
     elif reader is read_vehicles:
         assert ((result.first >= 0) & (result.first <= result.last) & (result.last < SLOTS)).all()
         assert (result.energy <= result.power * (result.last - result.first + 1) * SLOT_HOURS).all()
@@ -65,3 +69,25 @@ def test_damaged_files(reader, path, data):
     for position, fragment, keep in data.draw(st.lists(edits, max_size=3)):
         tokens[position] = tokens[position] * keep + fragment
     check(reader, path, b"".join(tokens))
+
+
+KEYS = "id node_id nodes links source target cost tq source_tq metric protocol type location x y"
+VALUES = st.recursive(
+    st.none() | st.booleans() | st.floats() | st.integers(-1, 300) | st.sampled_from(["a", "vpn"]),
+    lambda inner: (
+        st.lists(inner, max_size=2)
+        | st.dictionaries(st.sampled_from(KEYS.split()), inner, max_size=2)
+    ),
+    max_leaves=3,
+)
+
+
+@settings(max_examples=200)
+@given(data=st.data(), mesh=st.sampled_from([ETX, meshviewer(0.8, 0.4)]))
+def test_any_value_in_a_mesh(path, data, mesh):
+    mesh = json.loads(json.dumps(mesh))
+    records = [mesh, *mesh["nodes"], *mesh["links"]]
+    edits = st.tuples(st.sampled_from(range(len(records))), st.sampled_from(KEYS.split()), VALUES)
+    for place, key, value in data.draw(st.lists(edits, max_size=4)):
+        records[place][key] = value
+    check(read_links, path, json.dumps(mesh).encode())

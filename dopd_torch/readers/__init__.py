@@ -1,7 +1,8 @@
 """Users' files as NumPy arrays. A file that cannot be read for certain raises `InputError`."""
 
 from dopd_torch.readers.ids import find_id
-from dopd_torch.readers.links import LinkTable, read_links
+from dopd_torch.readers.link_table import LinkTable
+from dopd_torch.readers.links import read_links
 from dopd_torch.readers.matpower import PowerCase, read_case
 from dopd_torch.readers.vehicles import SLOT_HOURS, SLOTS, Fleet, read_vehicles
 

@@ -1,17 +1,18 @@
-"""Measured wireless links, from a K7 trace or a table of src, dst and pdr."""
+"""Measured wireless links, from a K7 trace, a table of src, dst and pdr, or a mesh's JSON."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dopd_torch.readers.header import Field
 from dopd_torch.readers.ids import index_ids
+from dopd_torch.readers.link_table import MAX_CLIPPED_PDR, LinkTable, are_few, clipped, is_possible
+from dopd_torch.readers.mesh_json import read_mesh
 from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
 from dopd_torch.readers.quantities import is_missing, read_quantities
-from dopd_torch.readers.ratios import MAX_CLIPPED_PDR, are_few, clipped, is_possible
 from dopd_torch.readers.table import Column, read_table
-from dopd_torch.readers.text import read_text
+from dopd_torch.readers.text import is_json, read_text
 from dopd_torch.readers.times import SECONDS_PER_UNIT, read_times
 
 _PERCENT = dict.fromkeys(["percent", "pct", "percentage"], 0.01)
@@ -38,21 +39,14 @@ _FIELDS = [
 ]
 
 
-@dataclass(frozen=True)
-class LinkTable:
-    """One entry for each measurement; a link that was measured often has many."""
-
-    ids: list[str]
-    src: NDArray[np.int64]  # index into ids
-    dst: NDArray[np.int64]
-    pdr: NDArray[np.float64]  # in [0, 1]
-    time: NDArray[np.float64] | None  # seconds since the earliest row
-    notes: list[str]
-
-
 def read_links(path: FilePath) -> LinkTable:
-    """Reads a K7 trace or a link table. K7's line of JSON is passed over like any title."""
+    """Reads a link table, a K7 trace, or NetJSON, Meshviewer or meshnet-lab JSON.
+
+    The content tells which. K7's line of JSON is passed over like any title.
+    """
     text, notes = read_text(path)
+    if is_json(text):
+        return read_mesh(path, text, notes)
     columns = _measured_links(read_table(path, text, _FIELDS, notes), notes)
     pdr, possible = _delivery_ratios(columns["pdr"], notes)
     columns = _select(columns, possible)

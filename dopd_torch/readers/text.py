@@ -37,10 +37,10 @@ _STRAY_BYTES = {
 }
 _JSON_START = re.compile(r"""\s*+(?:\{\s*+["'}]|\[\s*+(?:[][{"]|[-0-9.]++\s*+[],]))""")
 _TOP_LINES = re.compile(r"(?:.*+\n?){,200}")
-# No JSON has a line that starts with a bare word, or a string that is no key after an object.
+# In JSON no line starts with a bare word, and an object is followed by a key or another object.
 _TABLE_LINE = re.compile(
     r"""\n[ \t,]*+(?!true|false|null|NaN|Infinity)[^][\s0-9"'{}:/-]"""
-    r'|\}[ \t,;]*+\n\s*+"[^"\n]*+"(?!\s*+:)'
+    r'|\}[ \t,;]*+\n\s*+(?:[0-9]|"[^"\n]*+"(?!\s*+:))'
 )
 
 

@@ -1,4 +1,6 @@
-"""Which delivery ratios are possible, whatever kind of file they come from."""
+"""What every file of links is read into, and which delivery ratios it may hold."""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,6 +9,21 @@ from dopd_torch.readers.messages import counted
 
 # Packets that arrive twice push a measured ratio a little over 1.
 MAX_CLIPPED_PDR = 1.1
+
+
+@dataclass(frozen=True)
+class LinkTable:
+    """One entry for each measurement; a link that was measured often has many."""
+
+    ids: list[str]
+    src: NDArray[np.int64]  # index into ids
+    dst: NDArray[np.int64]
+    pdr: NDArray[np.float64]  # in [0, 1]
+    time: NDArray[np.float64] | None  # seconds since the earliest row
+    notes: list[str]
+    gateways: list[str] = field(default_factory=list)  # marked so in the file, or ends of tunnels
+    # [len(ids), 2]: longitude and latitude, or the file's own x and y; NaN where unknown
+    position: NDArray[np.float64] | None = None
 
 
 def is_possible(pdr: NDArray[np.float64]) -> NDArray[np.bool_]:
