@@ -101,6 +101,11 @@ def test_a_few_impossible_rows_are_skipped_and_many_refused(read, good, bad):
         read(table + f"7,0,{bad}\n" * 3)
 
 
+@pytest.mark.parametrize("cell", ["n/a", "#REF!"])
+def test_a_spreadsheets_error_is_no_node(read, cell):
+    assert read(f"{CLEAN}2,{cell},1\n").ids == ["2", "10", "Küche"]
+
+
 def test_ratios_that_are_all_tiny_are_noted(read):
     links = read("src,dst,pdr\n1,0,0.004\n0,1,0.009\n")
     assert links.pdr.tolist() == [0.004, 0.009]
@@ -116,6 +121,7 @@ def test_ratios_that_are_all_tiny_are_noted(read):
         ("node 7", "Node_07", True),
         ("Küche", "Kuche", True),
         ("7", "007", True),
+        ("120", "1.20E+02", True),
         ("10.1.11.1", "10.11.1.1", False),
         ("1.1", "11", False),
         ("-3", "3", False),

@@ -60,6 +60,10 @@ def read(tmp_path):
         ETX,
         json.dumps(ETX, indent=0, ensure_ascii=False).replace("\n", "\r\n").encode("cp1252"),
         gzip.compress(json.dumps(ETX, indent=2).encode("utf-16"), mtime=0),
+        f"// from the roof\n```json\n{json.dumps(ETX, indent=1)}\n```\n",
+        json.dumps(ETX | {"label": "@"})
+        .encode()
+        .replace(b"@", "\u8868 \u3001\u2015".encode("cp932")),
         pytest.param(json.dumps(ETX | {"label": "x" * 4_100_000}), id="one long line"),
         netjson("1.25", "2.5", "INFINITE", "etx_ffeth", "olsrv1"),
         netjson(1.25, 2.5, float("inf"), None),

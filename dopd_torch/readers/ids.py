@@ -35,7 +35,7 @@ def identity(text: str) -> str:
 
 def index_ids(texts: Sequence[str], notes: list[str]) -> tuple[list[str], dict[str, int]]:
     """The nodes that the texts name, in natural order, and the place of each text among them."""
-    identities = {text: identity(text) for text in texts}
+    identities = {text: identity(text) for text in dict.fromkeys(texts)}
     spellings: dict[str, str] = {}
     for text in sorted(identities, key=len):
         spellings.setdefault(identities[text], text)
@@ -58,6 +58,8 @@ def index_ids(texts: Sequence[str], notes: list[str]) -> tuple[list[str], dict[s
 def _look(text: str) -> str:
     """The id without case, accents, character width, punctuation, spaces and leading zeros."""
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text)).casefold()
+    if re.fullmatch(r"[0-9](\.[0-9]+)?e[+-][0-9][0-9]", text):  # as a spreadsheet shows a number
+        text = f"{Decimal(text).normalize():f}"
     if _NUMBER.fullmatch(text):
         return re.sub(r"^\+?0*(?=[0-9])|\.$", "", text)
     text = "".join(" " if unicodedata.category(char)[0] in "PZC" else char for char in text)

@@ -85,7 +85,8 @@ def _select(columns: dict[str, Column], rows: NDArray[np.bool_]) -> dict[str, Co
 
 def _is_no_node(text: str) -> bool:
     # "Na" and "Nan" can be names, so only the exact spellings of programs count.
-    return text in {"", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null", "None"}
+    blanks = {"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None"}
+    return text in blanks or text in {"#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!"}
 
 
 def _index_nodes(

@@ -35,11 +35,13 @@ _MARKED_ENCODINGS = {
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)
 }
+# What stands above JSON that was annotated, or pasted from a chat or a wiki.
+_JSON_PREAMBLE = re.compile(r"(?:\s*+(?://|#|```).*+){,200}+")
 _JSON_START = re.compile(r"""\s*+(?:\{\s*+["'}]|\[\s*+(?:[][{"]|[-0-9.]++\s*+[],]))""")
 _TOP_LINES = re.compile(r"(?:.*+\n?){,200}")
 # In JSON no line starts with a bare word, and an object is followed by a key or another object.
 _TABLE_LINE = re.compile(
-    r"""\n[ \t,]*+(?!true|false|null|NaN|Infinity)[^][\s0-9"'{}:/-]"""
+    r"""\n[ \t,]*+(?!true|false|null|NaN|Infinity)[^][\s0-9"'`{}:/-]"""
     r'|\}[ \t,;]*+\n\s*+(?:[0-9]|"[^"\n]*+"(?!\s*+:))'
 )
 
@@ -67,8 +69,20 @@ def read_text(path: FilePath) -> tuple[str, list[str]]:
 
 def is_json(text: str) -> bool:
     """Whether the text is meant as JSON, valid or not. A table under a line of JSON is not."""
-    top = _JSON_START.match(text) and _TOP_LINES.match(text, 0, MAX_LINE_LENGTH + 1000)
+    start = _JSON_START.match(text, len(_preamble(text)))
+    top = start and _TOP_LINES.match(text, start.end() - 1, MAX_LINE_LENGTH + 1000)
     return top is not None and not _TABLE_LINE.search(top[0])
+
+
+def bare_json(text: str) -> str:
+    """The text without comments above it or a code fence around it, line for line."""
+    preamble = _preamble(text)
+    return "\n" * preamble.count("\n") + text[len(preamble) :].rstrip().removesuffix("```")
+
+
+def _preamble(text: str) -> str:
+    match = _JSON_PREAMBLE.match(text)
+    return match[0] if match else ""
 
 
 def iterate_lines(path: FilePath, text: str) -> Iterator[str]:
