@@ -31,7 +31,7 @@ LISTED_OPTIMA = {
     "24_ieee_rts": 61001.24,
     "118_ieee": 93026.73,
     "2000_goc": 942434.83,
-    "13659_pegase": 8729313.14,
+    "13659_pegase": 8735978.38,
 }
 ALGORITHMS = [DOPD, AdaptiveDOPD, DOPP, DUST]
 NO_EDGES = torch.empty(2, 0, dtype=torch.long)

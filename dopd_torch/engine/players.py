@@ -193,7 +193,13 @@ def _compiled(looped: bool) -> Callable[..., Any]:
 
 def _fresh(rows: Rows) -> Rows:
     """Always the same layout and order, since any other would be compiled again."""
-    return {name: rows[name].contiguous().detach() for name in sorted(rows)}
+
+    def laid_out(values: Tensor) -> Tensor:
+        if values.storage_offset() or not values.is_contiguous():
+            return values.clone(memory_format=torch.contiguous_format)
+        return values
+
+    return {name: laid_out(rows[name].detach()) for name in sorted(rows)}
 
 
 def _first_line(error: Exception) -> str:
