@@ -61,6 +61,7 @@ hydra:
         problem.replay=false  routing: play the file's rows in time order
         problem.form=NAME     routing: paper, or direct (default for algorithm=adaptive)
         problem.case=FILE     dispatch: a MATPOWER case
+        problem.shunts=true   dispatch: count Gs as demand, as MATPOWER does
         problem.vehicles=FILE charging: a table of energy,power,first,last
         problem.feeder_kw=0.8 charging: the feeder's limit for each vehicle
         problem.directed=false  links work one way; needs algorithm=tracking, dopp or dust

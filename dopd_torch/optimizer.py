@@ -10,6 +10,7 @@ from torch_geometric.data import Data
 
 from dopd_torch.algorithms.adaptive import AdaptiveDOPD
 from dopd_torch.algorithms.base import Algorithm
+from dopd_torch.engine.blind_spots import warn_of_no_gradient
 from dopd_torch.errors import InputError
 from dopd_torch.sets import Projection, checked_projection, diameter
 
@@ -45,6 +46,7 @@ class NetworkOptimizer:
         self._make = lambda constraint: algorithm(constraint, self._feasible_set, **options)
         self._algorithm = self._make(lambda x: x)  # Each step brings its own constraint values.
         self.state: Data | None = None
+        self._constants: dict[tuple[str, int], Tensor] | None = {}
         self._write(checked_projection(self._feasible_set, x))
 
     def step(
@@ -61,6 +63,7 @@ class NetworkOptimizer:
         """
         every = [p for own in self._parameters for p in own]
         with torch.enable_grad():  # Reshaping must not cut them off from the models.
+            self._watch(loss=losses, constraint=constraints)
             losses, constraints = (
                 value if isinstance(value, Tensor) else torch.stack(list(value))
                 for value in (losses, constraints)
@@ -112,6 +115,17 @@ class NetworkOptimizer:
                 "build the optimizer as it was when the state was saved"
             )
         self.state = None if state is None else Data(**state).clone()
+
+    def _watch(self, **given: Tensor | Sequence[Tensor]) -> None:
+        """Warn once of a value that has no gradient, and yet is not what it was a step ago."""
+        for name, values in given.items():
+            whole = isinstance(values, Tensor) and values.requires_grad
+            for agent, value in enumerate(() if whole else values):
+                if self._constants is None or value.requires_grad:
+                    continue
+                if not self._constants.setdefault((name, agent), value.clone()).equal(value):
+                    warn_of_no_gradient(f"the {name} of agent {agent} changes")
+                    self._constants = None
 
     def _flatten(self, tensors: Sequence[Tensor]) -> Tensor:
         """[N, n] from one tensor for each parameter."""

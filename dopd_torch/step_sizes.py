@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dopd_torch.errors import InputError
+from dopd_torch.internals import values_of
 
 
 def raised(t: Any, power: Any) -> Any:
@@ -17,6 +18,12 @@ def raised(t: Any, power: Any) -> Any:
     return t**power
 
 
+def refuse_negative(name: str, given: float | Tensor) -> None:
+    values = values_of(torch.as_tensor(given))
+    if values is not None and (wrong := values[~((values >= 0) & (values < math.inf))]).size:
+        raise InputError(f"{name} must be 0 or more, not {wrong[0]:g}")
+
+
 class PowerStep(nn.Module):
     """alpha_t = scale / t^power. Either may be an `nn.Parameter`. The defaults are the paper's."""
 
@@ -24,10 +31,12 @@ class PowerStep(nn.Module):
         super().__init__()
         if not isinstance(scale, Tensor) and not 0 < scale < math.inf:
             raise InputError(f"the step size's scale must be a positive number, not {scale}")
-        if not isinstance(power, Tensor) and not 0 <= power < math.inf:
-            raise InputError(f"the step size's power must be 0 or more, not {power}")
+        refuse_negative("the step size's scale", scale)
+        refuse_negative("the step size's power", power)
         self.scale = scale
         self.power = power
 
     def forward(self, t: int | Tensor) -> float | Tensor:
+        if isinstance(self.scale, Tensor):  # Training may have changed it.
+            refuse_negative("the step size's scale", self.scale)
         return self.scale * raised(t, -self.power)

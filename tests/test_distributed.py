@@ -40,6 +40,22 @@ def test_ranks_equal_a_single_process(tmp_path, ranks, sweep):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["single", "split"]
 
 
+def test_a_sweep_goes_on_past_a_refused_run(tmp_path):
+    command = [
+        *TORCHRUN,
+        "--nproc-per-node=2",
+        TRAIN,
+        "-m",
+        "N=1,3",
+        "T=2",
+        "hydra.sweep.dir=sweep",
+    ]
+    done = subprocess.run(command, env=LOOPBACK, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 1
+    assert "2 ranks cannot share 1 agents" in done.stderr
+    assert (tmp_path / "sweep" / "N=3" / "summary.json").exists()
+
+
 def test_a_resumed_run_can_change_its_ranks(tmp_path):
     train(tmp_path / "whole", "N=9", "T=300")
     train(tmp_path / "parts", "N=9", "T=50")

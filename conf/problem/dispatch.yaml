@@ -2,3 +2,4 @@ _target_: dopd_torch.problems.dispatch.Dispatch
 name: dispatch
 case: null
 directed: false
+shunts: true

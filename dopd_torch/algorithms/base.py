@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch_geometric.data import Data
 
 from dopd_torch.engine import state as states
+from dopd_torch.engine.blind_spots import is_new, warn_of_blind_spots
 from dopd_torch.engine.checks import refuse_non_finite, shape_checked
 from dopd_torch.engine.players import pick
 from dopd_torch.engine.rollout import RoundData, Step, play_rounds
@@ -144,7 +145,10 @@ class Algorithm(nn.Module):
                 pick(self.tabulate(t, 1), 0),
                 keeps_graph,
             )
-            rows, record = play_round(self.on_set(feasible_set), rows, now, self.calibrates(t))
+            rule = self.on_set(feasible_set)
+            rows, record = play_round(rule, rows, now, self.calibrates(t))
+            if is_new(self, cost, constraint):
+                warn_of_blind_spots(now, x, rule.feasible_set, mixing.agent_ids())
             if isinstance(network, Transit):
                 rows["link_index"] = network.links.link_index
             return self._closed(rows, t, states.labels(batch, x, state), graph, record)

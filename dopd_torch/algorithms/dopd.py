@@ -12,7 +12,7 @@ from dopd_torch.errors import InputError
 from dopd_torch.penalties import Identity
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection
-from dopd_torch.step_sizes import PowerStep
+from dopd_torch.step_sizes import PowerStep, refuse_negative
 
 
 class DOPD(Algorithm):
@@ -54,8 +54,9 @@ class DOPD(Algorithm):
             return {}
         # Any other function of t may branch on it, or look it up.
         one = torch.ones((), dtype=torch.float64)
-        steps = [one * self.step_size(first + k) for k in range(count)]
-        return {"step_size": torch.stack(steps)}
+        steps = torch.stack([one * self.step_size(first + k) for k in range(count)])
+        refuse_negative("the step size", steps)
+        return {"step_size": steps}
 
     def update(self, state: Rows, now: Round) -> Rows:
         alpha = now.tabulated["step_size"] if now.tabulated else self.step_size(now.t)

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from dopd_torch.engine.blind_spots import code_of, is_new, warn_of_blind_spots
 from dopd_torch.engine.checks import refuse_non_finite, shape_checked
 from dopd_torch.engine.players import Compiler, Player, Replayer, pick
 from dopd_torch.engine.round import Round, play_round
@@ -72,7 +73,9 @@ class Step:
         data = inputs["data"] if "data" in inputs else _named(inputs, _DATA)
         return [_bound(function, data) if takes else function for function, takes in self.functions]
 
-    def __call__(self, state: Rows, inputs: Rows, calibrate: bool = False) -> tuple[Rows, Rows]:
+    def __call__(
+        self, state: Rows, inputs: Rows, calibrate: bool = False, probe: bool = False
+    ) -> tuple[Rows, Rows]:
         cost, constraint, feasible_set = self.bound(inputs)
         now = Round(
             inputs["t"],
@@ -85,7 +88,10 @@ class Step:
             _named(inputs, _TABLE),
             self.differentiable,
         )
-        state, record = play_round(self.algorithm.on_set(feasible_set), state, now, calibrate)
+        rule, x = self.algorithm.on_set(feasible_set), state["x"]
+        state, record = play_round(rule, state, now, calibrate)
+        if probe:
+            warn_of_blind_spots(now, x, rule.feasible_set, rule.mixing.agent_ids())
         return state, record | {"gradient": record["gradient"].sum(1)}  # Enough for the check.
 
 
@@ -96,7 +102,8 @@ def play_rounds(
     algorithm, schedule, x = step.algorithm, step.schedule, state["x"]
     length = min(256, power_of_two(_BLOCK_NUMBERS // numbers_in_round(state, schedule)))
     player = _player(step, x, length >= 8, len(rounds), compile)
-    t = rounds.start
+    t, probe = rounds.start, is_new(algorithm, step.functions[0][0], step.functions[1][0])
+    adds_transit = step.links is not None and not step.links.held  # Only a plain round can.
     while t < rounds.stop:
         block = range(t, min(span_end(t, length) + 1, rounds.stop))
         numbers = torch.arange(block.start, block.stop)
@@ -115,11 +122,9 @@ def play_rounds(
             part = pick(inputs, slice(t - block.start, max(stop, t + 1) - block.start))
             if t == rounds.start and (feasible_set := step.bound(pick(part, 0))[2]) is not None:
                 checked_projection(feasible_set, x)
-            if stop == t or (t == rounds.start and step.links is not None and not step.links.held):
-                # The first lossy round adds to the state, which the other players cannot do.
-                state, records = Player(partial(step, calibrate=stop == t))(
-                    state, pick(part, slice(1))
-                )
+            if stop == t or (t == rounds.start and (probe or adds_transit)):
+                first = partial(step, calibrate=stop == t, probe=probe and t == rounds.start)
+                state, records = Player(first)(state, pick(part, slice(1)))
             else:
                 state, records = player(state, part)
             _check(t, records, schedule.mixing.agent_ids())
@@ -140,7 +145,7 @@ def _player(step: Step, x: Tensor, small: bool, rounds: int, compile: bool) -> P
     eager = Replayer(step) if small and x.is_cpu and rounds >= _WORTH_RECORDING else Player(step)
     if not compile:
         return eager
-    key = tuple(getattr(function, "__code__", type(function)) for function, _ in step.functions)
+    key = tuple(code_of(function) for function, _ in step.functions)
     return Compiler(step, small, eager, _UNCOMPILABLE.setdefault(step.algorithm, {}), key)
 
 

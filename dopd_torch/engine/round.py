@@ -38,6 +38,7 @@ class Round:
 
     charged: Tensor  # f_{i,t}(x_i), [rows]
     usage: Tensor  # g_i(x_i), [rows, m]
+    price: Tensor  # What `gradient` was given, [rows, m]
     direction: Tensor  # What `gradient` returned, [rows, n]
 
     def __init__(
@@ -86,6 +87,7 @@ class Round:
             (x.new_ones(x.size(0)), price),
             self.differentiable,
         )
+        self.price = price
         return self.direction
 
     def pull_back(self, function: RowFunction, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

@@ -62,7 +62,7 @@ class Schedule:
                 raise InputError(f"some links go one way only; {UNBALANCED_ADVICE}")
         at_a_time = max(1, (1 << 20) // max(1, self.num_edges))
         for rounds in (torch.arange(graph.period) + self.first).split(at_a_time):
-            wiring, _, _, weight, kept = self._weighed(rounds)
+            wiring, _, _, weight, kept = self._weighed(rounds, failures=False)
             weighing.check(wiring, weight, kept, self.mixing.agent_ids())
 
     def links(self, transit: Rows) -> Links:
@@ -106,14 +106,17 @@ class Schedule:
             weight = with_loops(wiring, weight, kept)
         return edge_index.flatten(1)[:, live[0]], weight[0, live[0]]
 
-    def _weighed(self, rounds: Tensor) -> tuple[Wiring, Tensor, Tensor, Tensor, Tensor]:
+    def _weighed(
+        self, rounds: Tensor, failures: bool = True
+    ) -> tuple[Wiring, Tensor, Tensor, Tensor, Tensor]:
         """The edges, locally and by id; which are live; their weights; and what agents keep."""
         graph, wiring, edge_index = self.graph, self.wiring, self.graph.edge_index
         given = graph.edge_data.get("weight")
         if self.turns is None:
             rounds = rounds.to(edge_index.device) + 1 - self.first
-            live = graph.live(rounds)
-            live = live if self.limit is None else self.limit(live, graph.edge_data, rounds)
+            live = graph.live(rounds, failures)
+            if self.limit is not None and failures:
+                live = self.limit(live, graph.edge_data, rounds)
         else:
             edges = self._turn(rounds)
             live, given = edges >= 0, None if given is None else given[edges]

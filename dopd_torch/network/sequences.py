@@ -148,10 +148,10 @@ class GraphSequence:
     def __iter__(self) -> Iterator[Edges]:
         return (self[t] for t in itertools.count(1))
 
-    def live(self, rounds: Tensor) -> Tensor:
+    def live(self, rounds: Tensor, failures: bool = True) -> Tensor:
         """Which edges are live in each of the rounds, [len(rounds), E]."""
         edges, device = self.edge_data, self.edge_index.device
-        if self.up < 1:
+        if self.up < 1 and failures:
             live = chance(edges["key"], rounds, self.up).to(device)
         else:
             live = torch.ones(len(rounds), self.edge_index.size(1), dtype=torch.bool, device=device)

@@ -1,5 +1,6 @@
 """Mixing weights. Each rule maps which edges are live, [..., E], to their weights, [..., E]."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -94,11 +95,24 @@ class Weighing(NamedTuple):
                 kind, advice = "doubly", UNBALANCED_ADVICE
                 if self.push_sum:
                     kind, advice = "column", "leave edge_weight out to get push-sum weights"
+                advice = _repeated(wiring, weight, place[:-1]) or advice
                 raise InputError(
                     f"the weights are not {kind} stochastic: those that agent "
                     f"{place[-1] if ids is None else int(ids[place[-1]])} {verb} sum to "
                     f"{sums[place]:.6g}, not 1; {advice}"
                 )
+
+
+def _repeated(wiring: Wiring, weight: Tensor, round: tuple) -> str:
+    """Advice on an edge that this round lists more often than the edge back, or none."""
+    ends = [end.expand_as(weight)[round] for end in (wiring.sender, wiring.receiver)]
+    edges = torch.stack(ends)[:, weight[round] != 0]
+    edges = edges if wiring.exchange is None else wiring.exchange.ids[edges]
+    counts = Counter(map(tuple, edges.T.tolist()))
+    for (sender, receiver), count in counts.items():
+        if count > 1 and (count > counts[receiver, sender] or sender == receiver):
+            return f"the edge from {sender} to {receiver} is listed {count} times, so list it once"
+    return ""
 
 
 def plainly_stochastic(

@@ -1,6 +1,7 @@
 """Economic dispatch: generators cover the total demand at least cost. Lines are not modelled."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -49,9 +50,18 @@ class Dispatch(Problem):
     affine = True
 
     def __init__(
-        self, N: int | None = None, seed: int = 0, case: Path | None = None, directed: bool = False
+        self,
+        N: int | None = None,
+        seed: int = 0,
+        case: Path | None = None,
+        directed: bool = False,
+        shunts: bool = True,
     ) -> None:
         grid = generate_case(N or DEFAULT_AGENTS, seed) if case is None else read_case(case)
+        if grid.shunt_demand and not shunts:
+            left_out = f"This run leaves the {grid.shunt_demand:,.2f} MW of Gs out of its demand."
+            notes = [note for note in grid.notes if "Gs" not in note] + [left_out]
+            grid = replace(grid, demand=grid.demand - grid.shunt_demand, notes=notes)
         size = len(grid.row)
         if grid.demand > grid.upper.sum():
             raise InputError(
@@ -65,6 +75,8 @@ class Dispatch(Problem):
         agents = {name: torch.tensor(np.ascontiguousarray(v)) for name, v in columns.items()}
         super().__init__(gossip_graph(size, seed, directed), seed, **agents)
         self.demand, self.row, self.notes = grid.demand, grid.row, list(grid.notes)
+        # What a shortfall is a share of. Some cases have only loads that can be turned down.
+        self.load = grid.demand if grid.demand > 0 else float(-grid.lower.clip(max=0).sum()) or 1.0
         self.degree = grid.polynomial.shape[1] - 1
 
     def feasible_set(self) -> Box:
@@ -121,7 +133,7 @@ class Dispatch(Problem):
         return values_and_gradient(lambda x: (self.cost(x, draw),), x, (x.new_ones(len(x)),))[1]
 
     def round_metrics(self, usage: Tensor) -> Rows:
-        return {"mean_unserved": usage[:, 0].relu() / (abs(self.demand) or 1)}
+        return {"mean_unserved": usage[:, 0].relu() / self.load}
 
     def metrics(self, x: Tensor) -> dict[str, float]:
         listed = self.cost(x, {"scale": x.new_ones(())})
@@ -131,8 +143,9 @@ class Dispatch(Problem):
         return {"demand": self.demand}
 
     def remarks(self, summary: dict[str, Any]) -> list[str]:
+        whole = "demand" if self.demand > 0 else "the dispatchable load"
         return [
-            f"Unserved on average: {summary['mean_unserved']:.3%} of demand. "
+            f"Unserved on average: {summary['mean_unserved']:.3%} of {whole}. "
             f"Final supply: {summary['supply']:,.1f} MW, for {summary['demand']:,.1f} MW."
         ]
 

@@ -1,22 +1,33 @@
 """The command line: Hydra composes the config, and every refusal is one line."""
 
 import os
+import re
 import sys
 import tempfile
-from contextlib import suppress
+from contextlib import chdir, suppress
 from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from dopd_torch.errors import InputError
 from dopd_torch.network.distributed import PeerLost
 from dopd_torch.runner.loop import run
-from dopd_torch.runner.options.arguments import CONF, for_hydra, key_of, plain
+from dopd_torch.runner.options.arguments import (
+    CONF,
+    composed,
+    for_hydra,
+    is_resuming,
+    key_of,
+    plain,
+)
+from dopd_torch.runner.options.config import Config
+from dopd_torch.runner.options.resume import resumed_config
+from dopd_torch.runner.ranks import is_joined, launched_as
 
 _EXPLAINED = (InputError, PeerLost, HydraException, OmegaConfBaseException, YAMLError, OSError)
 
@@ -27,11 +38,24 @@ def _job(options: DictConfig) -> None:
     try:
         if options.resume is not None and job.mode == hydra.types.RunMode.MULTIRUN:
             raise InputError("resume takes one run folder at a time; leave -m out")
-        run(plain(options), folder, given=[key_of(item) for item in job.overrides.task])
+        values = plain(options)
+        if Path.cwd() != Path(job.runtime.cwd):  # Paths start where the command was typed.
+            with chdir(job.runtime.cwd):
+                values = Config.parse(values).stored()
+        run(values, folder, given=[key_of(item) for item in job.overrides.task])
     finally:
         if folder != Path.cwd():
             with suppress(OSError):
                 folder.rmdir()  # Hydra makes the folder even for a run that is refused.
+
+
+def _print_resumed(overrides: list[str]) -> None:
+    options = composed([item for item in overrides if not item.startswith("hydra")])
+    folder = Config.parse(options, groups=False).resume
+    assert folder is not None
+    given = [key_of(item) for item in overrides if not item.startswith("hydra")]
+    stored = resumed_config(folder, options, given).stored() | {"resume": str(folder)}
+    print(OmegaConf.to_yaml(stored), end="")
 
 
 def _one_line(error: BaseException) -> str:
@@ -55,7 +79,7 @@ def main() -> None:
 
     def fail(error: Exception) -> None:
         print(f"error: {_one_line(error)}", file=sys.stderr, flush=True)
-        if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        if is_joined() and not isinstance(error, InputError):  # All ranks refuse input together.
             os._exit(1)  # An orderly exit would wait on transfers that can never finish.
         failures.append(error)
 
@@ -68,8 +92,14 @@ def main() -> None:
 
     try:
         with tempfile.TemporaryDirectory() as scratch:
-            sys.argv[1:] = for_hydra(sys.argv[1:], scratch)
-            each_job()
+            flags, overrides = for_hydra(sys.argv[1:], scratch, launched_as()[0] == 0)
+            if is_resuming(overrides) and re.search(
+                r"(^| )(--cfg|-c)[ =](job|all)", " ".join(flags)
+            ):
+                _print_resumed(overrides)
+            else:
+                sys.argv[1:] = flags + overrides
+                each_job()
     except _EXPLAINED as error:
         fail(error)
     except KeyboardInterrupt:

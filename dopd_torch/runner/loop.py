@@ -53,8 +53,9 @@ class _Run:
     """Every rank goes through the same steps; `history` and `report` live on the lead alone."""
 
     def __init__(self, config: Config, folder: Path, ranks: Ranks, T_given: bool) -> None:
-        problems = config.build_problems()
-        config = config.in_whole_steps(problems[0], T_given)
+        with ranks.together():
+            problems = config.build_problems()
+            config = config.in_whole_steps(problems[0], T_given)
         self.config, self.folder, self.ranks = config, folder, ranks
         self.is_lead = ranks.rank == 0
         self.fingerprint = fingerprint(problems)
@@ -62,9 +63,10 @@ class _Run:
             raise InputError(
                 "the ranks built different problems; give all the same options and files"
             )
-        self.share = Share(problems, ranks)
-        make = config.algorithm_for(problems[0])
-        self.rounds = Rounds(self.share, make, config.weight_rule(), config.compile)
+        with ranks.together():
+            self.share = Share(problems, ranks)
+            make = config.algorithm_for(problems[0])
+            self.rounds = Rounds(self.share, make, config.weight_rule(), config.compile)
         if self.is_lead:
             penalty = getattr(self.rounds.algorithm, "penalty", None)
             kind = StepHistory if is_stepped(problems[0]) else History
@@ -139,7 +141,8 @@ class _Run:
     def _stretch(self, horizon: int, *wishes: bool) -> list[bool]:
         """Play a stretch and count it. Any rank's wish, to stop or to save, becomes all ranks'."""
         started = time.perf_counter() - Compiler.seconds
-        cost, usage = self.rounds.play(horizon)
+        with self.ranks.apart():
+            cost, usage = self.rounds.play(horizon)
         sums = self.ranks.sum(torch.cat([cost.flatten(), usage.flatten(), cost.new_tensor(wishes)]))
         costs, usages, votes = sums.split([cost.numel(), usage.numel(), len(wishes)])
         if self.is_lead:

@@ -2,8 +2,9 @@
 
 import atexit
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -64,6 +65,29 @@ class Ranks:
             raise refusal
         return result
 
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Around work without messages: if any rank refuses it, all do, and a sweep can go on."""
+        refusals: list[Any] = [None] * self.count
+        try:
+            yield
+        except InputError as refusal:
+            refusals[self.rank] = refusal
+        if self.count > 1:
+            self._collective(dist.all_gather_object, refusals, refusals[self.rank])
+        for each in filter(None, refusals):
+            raise each
+
+    @contextmanager
+    def apart(self) -> Iterator[None]:
+        """Around rounds: the others cannot learn of a refusal here, so it ends them all."""
+        try:
+            yield
+        except InputError as refusal:
+            if self.count > 1:
+                raise PeerLost(str(refusal)) from refusal
+            raise
+
     def _collective(self, operation: Callable[..., Any], *arguments: Any) -> None:
         try:
             operation(*arguments)
@@ -73,9 +97,30 @@ class Ranks:
             ) from error
 
 
+def launched_as() -> tuple[int, int]:
+    """This process's rank, and the number of ranks. A `RANK` by itself is someone else's."""
+    size, rank = os.environ.get("WORLD_SIZE") or "1", os.environ.get("RANK", "")
+    if size == "1":
+        return 0, 1
+    advice = "start the ranks with torchrun, or unset WORLD_SIZE to run alone"
+    if missing := [
+        key for key in ("RANK", "MASTER_ADDR", "MASTER_PORT") if not os.environ.get(key)
+    ]:
+        raise InputError(
+            f"WORLD_SIZE is {size}, but {', '.join(missing)} must be set too; {advice}"
+        )
+    if not (size.isdecimal() and rank.isdecimal() and int(rank) < int(size)):
+        raise InputError(f"there is no RANK={rank} in a WORLD_SIZE of {size}; {advice}")
+    return int(rank), int(size)
+
+
+def is_joined() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
 def join_ranks(timeout: float) -> Ranks:
     """The processes that torchrun started, or this one alone."""
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+    if launched_as()[1] == 1:
         return Ranks()
     device, backend = "cpu", "gloo"
     if torch.cuda.device_count() >= int(os.environ.get("LOCAL_WORLD_SIZE", 1)):
@@ -84,7 +129,7 @@ def join_ranks(timeout: float) -> Ranks:
     if not dist.is_initialized():  # A sweep's runs share one group.
         try:
             dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
-        except RuntimeError as error:
+        except (RuntimeError, ValueError) as error:
             raise PeerLost(
                 f"the ranks could not reach each other ({str(error).splitlines()[0][:200]}); "
                 "check the address, and name the network interface in GLOO_SOCKET_IFNAME"

@@ -4,11 +4,16 @@ import hashlib
 import os
 import re
 import sys
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, cast
 
 import hydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from dopd_torch.runner.options.config import Config
@@ -17,6 +22,7 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries the configs inside the package; a checkout has them beside it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _GROUPS = ("problem", "algorithm", "experiment")
+_FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
 
 
 def run_name(overrides: list[str]) -> str:
@@ -41,23 +47,52 @@ OmegaConf.register_new_resolver("if_among", lambda a, b, x, y: x if a in b else 
 OmegaConf.register_new_resolver("if_equal", lambda a, b, x, y: x if a == b else y, replace=True)
 
 
-def _lenient(argument: str) -> str:
+def _lenient(argument: str, sweeping: bool = False) -> str:
     """Make `key=` and `+key=` mean the same, and leave unknown keys to the schema to explain."""
     match = re.match(r"\+{0,2}([A-Za-z_][\w.]*)=(.*)", argument, re.DOTALL)
-    if match is None or match[1].startswith("hydra"):
+    if match is None or (match[1].startswith("hydra") and match[1] not in _FOLDERS):
         return argument
-    key, value = match.groups()
-    if re.search(r"[^\x00-\x7f]|\w \(|/[^,]*=", value) and not re.match(r"""['"\[{]""", value):
-        # A path that Hydra's grammar cannot read bare.
-        value = "'" + value.replace("'", r"\'") + "'"
+    key, value = match[1], _readable(match[2], sweeping and match[1] not in _FOLDERS)
+    if key in _FOLDERS:
+        return f"{key}={_quoted(os.path.expanduser(str(_parsed(value))))}"
     known = key in _GROUPS or key in {field.name for field in fields(Config)}
     return f"{key}={value}" if known else f"++{key}={value}"
 
 
+def _readable(value: str, sweeping: bool) -> str:
+    """Quote what Hydra's grammar cannot read bare, or would take apart: paths, above all."""
+    if re.search(r"[^\w./-]", value) and os.path.exists(os.path.expanduser(value)):
+        return _quoted(value)
+    with suppress(HydraException):
+        _parsed(value)
+        return value
+    listed = re.fullmatch(r"\[(.*)\]", value, re.DOTALL)
+    if listed or (sweeping and "," in value):
+        items = ",".join(
+            _readable(item.strip(), False) for item in (listed[1] if listed else value).split(",")
+        )
+        return f"[{items}]" if listed else items
+    return _quoted(value)
+
+
+def _parsed(value: str) -> Any:
+    override = OverridesParser.create().parse_overrides([f"key={value}"])[0]
+    # Bare text is kept as typed, so that a folder 007 or a,b keeps its name.
+    return override.value() if value[:1] in "'\"" else value
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def composed(overrides: Sequence[str]) -> dict[str, Any]:
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        return plain(hydra.compose("config", list(overrides)))
+
+
 def load_config(*overrides: str) -> Config:
     """The config that the command line would make of these overrides."""
-    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-        return Config.parse(plain(hydra.compose("config", [_lenient(item) for item in overrides])))
+    return Config.parse(composed([_lenient(item) for item in overrides]))
 
 
 def plain(options: DictConfig) -> dict[str, Any]:
@@ -66,22 +101,30 @@ def plain(options: DictConfig) -> dict[str, Any]:
     )
 
 
-def for_hydra(arguments: list[str], scratch: str) -> list[str]:
-    arguments = _without_new_folder([_lenient(argument) for argument in arguments], scratch)
-    # Hydra's parser wants all overrides in one stretch.
-    overrides = [item for item in arguments if re.match(r"[+~]*[A-Za-z_][\w./@]*=", item)]
-    return [item for item in arguments if item not in overrides] + overrides
+def for_hydra(arguments: list[str], scratch: str, is_lead: bool) -> tuple[list[str], list[str]]:
+    """The flags, and the overrides, which Hydra's parser wants in one stretch."""
+    sweeping = not {"-m", "--multirun"}.isdisjoint(arguments)
+    flags = [item for item in arguments if not re.match(r"[+~]*[A-Za-z_][\w./@]*=", item)]
+    overrides = [_lenient(item, sweeping) for item in arguments if item not in flags]
+    folders = {
+        key_of(item): item.partition("=")[2] for item in overrides if key_of(item) in _FOLDERS
+    }
+    overrides = [item for item in overrides if key_of(item) not in _FOLDERS]
+    if is_resuming(overrides):
+        overrides.append("hydra.job.chdir=false")
+        if folders:
+            print(
+                "note: a resumed run goes on in its own folder, not in hydra.run.dir",
+                file=sys.stderr,
+            )
+    if is_resuming(overrides) or not is_lead:  # Hydra must not make a folder of its own.
+        folders = {_FOLDERS[0]: _quoted(scratch)}
+    # Either key serves both a run and a sweep.
+    given = [
+        f"{key}={folders.get(key, value)}" for value in [*folders.values()][:1] for key in _FOLDERS
+    ]
+    return flags, overrides + given
 
 
-def _without_new_folder(arguments: list[str], scratch: str) -> list[str]:
-    """A resumed run has its folder, and only rank 0 writes one: Hydra must not make another."""
-    resuming = any(re.match(r"resume=(?!null$)", argument) for argument in arguments)
-    if not resuming and int(os.environ.get("RANK", 0)) == 0:
-        return arguments
-    keys = ("hydra.run.dir", "hydra.sweep.dir")
-    kept = [argument for argument in arguments if key_of(argument) not in keys]
-    if resuming and kept != arguments:
-        print(
-            "note: a resumed run goes on in its own folder, not in hydra.run.dir", file=sys.stderr
-        )
-    return kept + [f"{key}='{scratch}'" for key in keys]
+def is_resuming(overrides: list[str]) -> bool:
+    return any(re.match(r"resume=(?!null$)", item) for item in overrides)

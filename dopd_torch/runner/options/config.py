@@ -58,16 +58,18 @@ class Config:
         section = getattr(self, group)
         return str(section.get("name", section["_target_"].rpartition(".")[2]))
 
-    def input_files(self) -> dict[str, Path]:
-        """The problem's options that name files."""
+    def input_files(self) -> dict[str, list[Path]]:
+        """The problem's options that name a file, or a list of them."""
         arguments = self._arguments("problem", Problem)[1]
-        return {key: value for key, value in arguments.items() if isinstance(value, Path)}
+        listed = {key: v if isinstance(v, list) else [v] for key, v in arguments.items()}
+        return {key: v for key, v in listed.items() if v and all(isinstance(p, Path) for p in v)}
 
     def stored(self) -> dict[str, Any]:
         """As plain data, with paths that hold from any working folder."""
-        options = asdict(self)
-        options["resume"] = None
-        options["problem"] |= {key: str(path.resolve()) for key, path in self.input_files().items()}
+        options = asdict(self) | {"resume": None}
+        for key, paths in self.input_files().items():
+            names = [str(path.resolve()) for path in paths]
+            options["problem"][key] = names if isinstance(self.problem[key], list) else names[0]
         return options
 
     def weight_rule(self) -> str:

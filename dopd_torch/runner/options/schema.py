@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import os
 import typing
 from collections.abc import Callable, Iterable
 from dataclasses import field, make_dataclass
@@ -22,6 +23,7 @@ _KINDS = {
     dict: "a group of options",
     Path: "a path",
     list[str]: "a list such as [0,7]",
+    list[Path]: "a list of paths such as [a.csv,b.csv]",
 }
 
 
@@ -86,6 +88,12 @@ def checked_arguments(
 def _converted(value: Any, kind: Any, key: str) -> Any:
     if kind is dict and isinstance(value, dict):
         return value
+    if kind == list[Path]:
+        return [
+            _converted(item, Path, key) for item in (value if isinstance(value, list) else [value])
+        ]
+    if kind is Path and type(value) in (str, int):  # A folder may be named 2024.
+        return Path(os.path.expanduser(str(value)))
     if kind == list[str] and not isinstance(value, list):
         value = [value]
     if kind is int and isinstance(value, float) and value.is_integer():

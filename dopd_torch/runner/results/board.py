@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 from PIL import Image
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
@@ -27,7 +27,7 @@ _TABLE_METRICS = (
 
 
 class Board:
-    """One event file, which replaces any that the folder has: a resumed run writes all anew.
+    """One event file, which supersedes any that the folder has: a resumed run writes all anew.
 
     It writes at once, not from a thread as `SummaryWriter` does, so that a full disk is noticed.
     """
@@ -37,8 +37,13 @@ class Board:
         with writing(self.path):
             folder.mkdir(exist_ok=True)
             for stale in folder.glob("events.out.tfevents.*"):
-                stale.unlink()
+                stale.write_bytes(b"")  # A TensorBoard that loses its file reads no further.
         self._write(Event(wall_time=time.time(), file_version="brain.Event:2"))
+        # These tell an open TensorBoard to drop the points that it has. It ignores its first.
+        for _ in range(2):
+            self._write(
+                Event(wall_time=time.time(), session_log=SessionLog(status=SessionLog.START))
+            )
 
     def scalars(self, values: dict[str, float], step: int, when: float) -> None:
         entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -63,8 +64,8 @@ def refuse_used(folder: Path) -> None:
     for pattern in _RESULTS:
         if any(folder.glob(pattern)):
             raise InputError(
-                f"{folder} already holds results; choose another hydra.run.dir, "
-                f"or go on with resume={folder}"
+                f"{folder} already holds results; choose another hydra.run.dir (or "
+                f"hydra.sweep.dir, if given), or go on with resume={shlex.quote(str(folder))}"
             )
 
 
@@ -89,19 +90,21 @@ def withdraw_summaries(folder: Path) -> None:
             path.replace(path.with_name("summary.previous.json"))
 
 
-def write_manifest(folder: Path, options: dict[str, Any], files: dict[str, Path]) -> None:
+def write_manifest(folder: Path, options: dict[str, Any], files: dict[str, list[Path]]) -> None:
     manifest = {"format_version": FORMAT_VERSION, "config": options, "sha256": digests(files)}
     with replacing(folder / MANIFEST) as file:
         yaml.safe_dump(manifest, file, sort_keys=False)
 
 
-def digests(files: dict[str, Path]) -> dict[str, str]:
-    found = {}
-    for key, path in files.items():
-        if path.is_file():
-            with path.open("rb") as file:
-                found[key] = hashlib.file_digest(file, "sha256").hexdigest()
-    return found
+def digests(files: dict[str, list[Path]]) -> dict[str, str]:
+    """For each option whose files all exist, their SHA-256s."""
+
+    def digest(path: Path) -> str:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    present = {key: paths for key, paths in files.items() if all(map(Path.is_file, paths))}
+    return {key: " ".join(map(digest, paths)) for key, paths in present.items()}
 
 
 def check_version(stored: Any, path: Path) -> None:
@@ -122,6 +125,22 @@ def read_manifest(folder: Path) -> tuple[dict[str, Any], dict[str, str]]:
     try:
         manifest = yaml.safe_load(path.read_text(encoding="utf-8"))
         check_version(manifest, path)
-        return dict(manifest["config"]), dict(manifest["sha256"])
-    except (yaml.YAMLError, UnicodeError, KeyError, TypeError):
+        options = dict(manifest["config"])
+        if manifest["format_version"] == 1:
+            options["problem"] = _from_format_1(options["problem"])
+        return options, dict(manifest["sha256"])
+    except (yaml.YAMLError, UnicodeError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged; restore it from a copy") from None
+
+
+def _from_format_1(problem: dict[str, Any]) -> dict[str, Any]:
+    """It stored `~/file` below the working folder, and its dispatch did not count Gs."""
+    problem = {
+        key: "~/" + value.partition("/~/")[2]
+        if "/~/" in str(value) and not Path(str(value)).exists()
+        else value
+        for key, value in problem.items()
+    }
+    if problem["_target_"] == "dopd_torch.problems.dispatch.Dispatch" and problem.get("case"):
+        problem["shunts"] = False
+    return problem

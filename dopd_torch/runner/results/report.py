@@ -154,9 +154,7 @@ class Report:
 def shown(path: Path) -> str:
     """A path as the user would type it."""
     path = path.resolve()
-    return shlex.quote(
-        str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
-    )
+    return shlex.quote(str(path.relative_to(Path.cwd()) if Path.cwd() in path.parents else path))
 
 
 def _log_root(folder: Path) -> Path:
