@@ -1,4 +1,4 @@
-"""The one error that bad input raises, and the one warning."""
+"""The errors and the warning that need no traceback."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class Note(UserWarning):
     """The work goes on, but not as the user may think. The command line prints these."""
+
+
+class PeerLost(RuntimeError):
+    """Another process died, or did not answer in time."""

@@ -21,7 +21,7 @@ from baselines.by_torch import Rollout, SingleCalls, TorchLoop
 from baselines.single_agent import CooperLoop, LibraryCall
 
 from dopd_torch.engine.players import Compiler
-from dopd_torch.runner.options.arguments import load_config
+from dopd_torch.runner.options.config import load_config
 from dopd_torch.runner.ranks import Ranks
 from dopd_torch.runner.results.history import History
 from dopd_torch.runner.rounds import Rounds

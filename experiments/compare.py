@@ -7,7 +7,7 @@ from contextlib import redirect_stdout
 from pathlib import Path
 
 from dopd_torch.runner.loop import run
-from dopd_torch.runner.options.arguments import load_config
+from dopd_torch.runner.options.config import load_config
 
 PROBLEMS = {
     "routing": ("problem.r_min=0.02",),

@@ -17,7 +17,7 @@ from dopd_torch.problems.routing import Routing
 from dopd_torch.problems.routing.channels import rate_at
 from dopd_torch.problems.routing.drawing import draw_network
 from dopd_torch.runner.loop import run
-from dopd_torch.runner.options.arguments import load_config
+from dopd_torch.runner.options.config import load_config
 from dopd_torch.runner.results.figures import plot_band
 
 Curves = dict[str, np.ndarray]  # By column of metrics.csv, each [seeds, horizons].

@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from dopd_torch.runner.results.report import Report
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
@@ -25,3 +27,11 @@ def shared_data():
 def scratch_folder(tmp_path, monkeypatch):
     """Whatever a test writes by default lands outside the checkout."""
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def no_drawing(request, monkeypatch):
+    """Rendering takes most of a short run's time, so only tests marked `draws` do it."""
+    if "draws" not in request.keywords:
+        monkeypatch.setattr(Report, "_save_figure", lambda *_: None)
+        monkeypatch.setattr(Report, "_curves", lambda _: None)

@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from dopd_torch import DOPD, DOPP, DUST, AdaptiveDOPD
 from dopd_torch.runner import cli
-from dopd_torch.runner.options.arguments import load_config
+from dopd_torch.runner.options.config import load_config
 from dopd_torch.runner.ranks import Ranks
 from dopd_torch.runner.rounds import Rounds
 from dopd_torch.runner.share import Share

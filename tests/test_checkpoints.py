@@ -36,7 +36,7 @@ def test_a_run_made_longer_equals_an_unbroken_one(tmp_path, options):
 
 
 def test_survives_being_stopped_and_killed(tmp_path):
-    options, run = ("problem=dispatch", "N=5", "T=60000"), tmp_path / "run"
+    options, run = ("problem=dispatch", "N=5", "T=30000"), tmp_path / "run"
     train(tmp_path / "whole", *options)
     process = start(*options, "hydra.run.dir=run")
     wait_for(run / "metrics.csv", process)

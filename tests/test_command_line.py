@@ -1,16 +1,22 @@
+import subprocess
 import sys
 
+import numpy as np
 import pytest
 import yaml
 from helpers import ROOT, dopd, events, refusal, same_results, summary, table, train
 from tensorboard.plugins.hparams import metadata
 
-from dopd_torch.runner.options.arguments import load_config
+from dopd_torch import Algorithm
+from dopd_torch.runner.options.arguments import CONF
+from dopd_torch.runner.options.config import load_config
+from dopd_torch.runner.options.schema import find_target, parameter_kinds
 from dopd_torch.runner.results.history import curves
 
 OWN = ROOT / "experiments" / "examples" / "own_problem"
 
 
+@pytest.mark.draws
 def test_the_main_job(tmp_path):
     result = dopd("+N=20", "T=1000")
     (folder,) = (tmp_path / "runs").iterdir()
@@ -19,10 +25,15 @@ def test_the_main_job(tmp_path):
     for tag in ("regret/average", "violation/average"):
         late = [float(row[tag]) for row in table(folder / "metrics.csv") if int(row["t"]) >= 25]
         assert late == sorted(late, reverse=True)
+        sums = np.zeros(2)  # TensorBoard's default: an unbiased moving average, at 0.6.
+        for event in events(folder).Scalars(tag):
+            sums = 0.6 * sums + [event.value, 1]
+        assert sums[0] / sums[1] == pytest.approx(late[-1], rel=0.1)
     train(tmp_path / "again", "N=20", "T=1000")
     same_results(tmp_path / "again", folder, 0)
 
 
+@pytest.mark.draws
 def test_events_hold_the_values_of_the_summary(tmp_path):
     result = train(tmp_path / "run", "N=6", "T=40")
     logged = events(tmp_path / "run")
@@ -37,6 +48,7 @@ def test_events_hold_the_values_of_the_summary(tmp_path):
 
 
 @pytest.mark.parametrize("problem", ["routing", "dispatch", "charging"])
+@pytest.mark.draws
 def test_one_agent_alone(tmp_path, problem):
     result = train(tmp_path / "run", f"problem={problem}", "N=1", "Q=3", "T=200")
     assert (result["N"], result["lam_disagreement"]) == (1, 0)
@@ -120,14 +132,36 @@ def test_bad_options_get_one_line_and_leave_nothing(tmp_path, arguments, message
     assert not list(tmp_path.glob("runs/*"))
 
 
+def test_help_and_a_mistyped_option_need_no_torch():
+    code = (
+        "import sys; sys.argv[0] = 'dopd'; from dopd_torch.runner.cli import main\n"
+        "try: main()\nfinally: print('torch' in sys.modules)"
+    )
+    for argument, answer in (("--help", "Examples"), ("problem.rmin=1", "did you mean")):
+        done = subprocess.run(
+            [sys.executable, "-c", code, argument], capture_output=True, text=True
+        )
+        assert answer in done.stdout + done.stderr
+        assert done.stdout.endswith("False\n")
+
+
+@pytest.mark.parametrize("file", sorted(CONF.glob("[pa]*/*.yaml")), ids=lambda file: file.stem)
+def test_a_built_in_file_lists_every_key_that_its_class_takes(file):
+    group = file.parent.name
+    section = getattr(load_config(f"{group}={file.stem}"), group)
+    supplied = {"N", "seed", "affine", "equalities", *parameter_kinds(Algorithm)}
+    assert set(parameter_kinds(find_target(section, group))) - supplied <= set(section)
+
+
 def test_help_explains_every_option():
     text = dopd("--help").out
     assert all(f" {key}=" in text for key in load_config().stored())
-    for problem in ("routing", "dispatch", "charging"):
+    for problem in (file.stem for file in CONF.glob("problem/*.yaml")):
         keys = set(load_config(f"problem={problem}").problem) - {"_target_", "name"}
         assert all(f"problem.{key}=" in text for key in keys)
 
 
+@pytest.mark.draws
 def test_ids_stay_text(tmp_path):
     (tmp_path / "l.csv").write_text("src,dst,pdr\n=1+1,$\\bad{$,1\n$\\bad{$,=1+1,1\n=1+1,<b>,1\n")
     train(tmp_path / "run", "problem.links=l.csv", "problem.sinks=['<b>']", "T=3")

@@ -73,7 +73,7 @@ def test_a_lost_rank_stops_the_other_with_a_message(tmp_path, number):
             "MASTER_PORT": str(probe.getsockname()[1]),
             "WORLD_SIZE": "2",
         }
-    options = "problem=dispatch", "T=1e9", "hydra.run.dir=run", "peer_timeout=15"
+    options = "problem=dispatch", "T=1e9", "hydra.run.dir=run", "peer_timeout=10"
     lead, other = (start(*options, RANK=str(rank), **group) for rank in range(2))
     try:
         wait_for(tmp_path / "run" / "metrics.csv", lead)

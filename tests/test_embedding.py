@@ -149,15 +149,20 @@ def test_runs_on_the_meta_device(kind, copies):
 
 def test_the_float32_tracker_drifts_little_in_100_000_rounds():
     N, graphs = 8, GraphSequence.random(8, 3).with_failures(0.7)
-    rounds = [(graphs[t][0], rand(N, 2, seed=t).float()) for t in range(1, 102)]
+    graphs = GraphSequence.cycle([graphs[t] for t in range(1, 102)], N)
+    targets = torch.stack([rand(N, 2, seed=t).float() for t in range(1, 102)])
     budgets = torch.tensor([0.3, 1.0])  # One binds, and one is slack.
     algorithm = DOPD(lambda x: x - budgets, Box(0, 1))
     state, worst = algorithm.init(torch.zeros(N, 2)), torch.zeros(2)
-    for t in range(100_000):
-        edge_index, target = rounds[t % len(rounds)]
-        state = algorithm(state, lambda x, c=target: (x - c).square().sum(1), edge_index)
-        if t % 100 == 99:
-            worst = worst.maximum((state.y - state.g).mean(0).abs())
+    for _ in range(100):
+        state, _ = algorithm.rollout(
+            state,
+            lambda x, c: (x - c).square().sum(1),
+            graphs,
+            1000,
+            lambda t: targets[(t - 1) % 101],
+        )
+        worst = worst.maximum((state.y - state.g).mean(0).abs())
     assert worst[0] < 1e-5
     assert worst[1] < 1e-3
 

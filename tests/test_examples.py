@@ -35,6 +35,7 @@ def test_the_learned_step_size_wins_on_unseen_networks():
     assert after < 0.99 * before
 
 
+@pytest.mark.draws
 def test_reproduce_draws_every_figure_and_judges_every_claim(tmp_path):
     reproduce.main(["--seeds=2", "--rounds=6", f"--output={tmp_path / 'paper'}"])
     assert len(list((tmp_path / "paper").glob("*.png"))) == 6

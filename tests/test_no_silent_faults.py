@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.plugin_event_accumulator import EventA
 
 from dopd_torch import DOPD, AdaptiveDOPD, Ball, Box, GraphSequence, InputError, NetworkOptimizer
 from dopd_torch.errors import Note
-from dopd_torch.runner.options.arguments import load_config
+from dopd_torch.runner.options.config import load_config
 
 PAIR = torch.tensor([[0, 1], [1, 0]])
 LINKS = "src,dst,pdr\n1,0,0.5\n"

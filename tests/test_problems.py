@@ -144,6 +144,7 @@ def test_a_generated_network_cannot_carry_any_rate():
         Routing(N=30, r_min=0.99)
 
 
+@pytest.mark.draws
 def test_the_grenoble_trace(shared_data, tmp_path):
     links = shared_data / "k7" / "grenoble.k7.gz"
     assert Routing(links=links, sinks=["0"]).mesh.best_rate() == pytest.approx(0.10729, abs=1e-5)

@@ -6,14 +6,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from dopd_torch.errors import InputError
+from dopd_torch.errors import InputError, PeerLost
 from dopd_torch.network.edges import UNBALANCED_ADVICE, one_way
 from dopd_torch.network.mixing import Mixing
 from dopd_torch.network.wiring import Wiring
-
-
-class PeerLost(RuntimeError):
-    """Another process died, or did not answer in time."""
 
 
 class Boundary:

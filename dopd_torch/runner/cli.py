@@ -14,9 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from dopd_torch.errors import InputError
-from dopd_torch.network.distributed import PeerLost
-from dopd_torch.runner.loop import run
+from dopd_torch.errors import InputError, PeerLost
 from dopd_torch.runner.options.arguments import (
     CONF,
     composed,
@@ -25,9 +23,7 @@ from dopd_torch.runner.options.arguments import (
     key_of,
     plain,
 )
-from dopd_torch.runner.options.config import Config
-from dopd_torch.runner.options.resume import resumed_config
-from dopd_torch.runner.ranks import is_joined, launched_as
+from dopd_torch.runner.options.early import checked_options, launched_as, refuse_unlisted
 
 _EXPLAINED = (InputError, PeerLost, HydraException, OmegaConfBaseException, YAMLError, OSError)
 
@@ -39,6 +35,13 @@ def _job(options: DictConfig) -> None:
         if options.resume is not None and job.mode == hydra.types.RunMode.MULTIRUN:
             raise InputError("resume takes one run folder at a time; leave -m out")
         values = plain(options)
+        if checked_options(values).get("resume") is None:
+            for group in ("problem", "algorithm"):
+                file = CONF / group / f"{job.runtime.choices.get(group)}.yaml"
+                refuse_unlisted(group, values[group], file)
+        from dopd_torch.runner.loop import run  # Only now, since it imports torch.
+        from dopd_torch.runner.options.config import Config
+
         if Path.cwd() != Path(job.runtime.cwd):  # Paths start where the command was typed.
             with chdir(job.runtime.cwd):
                 values = Config.parse(values).stored()
@@ -50,6 +53,9 @@ def _job(options: DictConfig) -> None:
 
 
 def _print_resumed(overrides: list[str]) -> None:
+    from dopd_torch.runner.options.config import Config
+    from dopd_torch.runner.options.resume import resumed_config
+
     options = composed([item for item in overrides if not item.startswith("hydra")])
     folder = Config.parse(options, groups=False).resume
     assert folder is not None
@@ -79,7 +85,8 @@ def main() -> None:
 
     def fail(error: Exception) -> None:
         print(f"error: {_one_line(error)}", file=sys.stderr, flush=True)
-        if is_joined() and not isinstance(error, InputError):  # All ranks refuse input together.
+        # All ranks refuse input together; anything else befalls one alone.
+        if not isinstance(error, InputError) and launched_as()[1] > 1:
             os._exit(1)  # An orderly exit would wait on transfers that can never finish.
         failures.append(error)
 

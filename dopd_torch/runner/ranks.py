@@ -13,8 +13,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from dopd_torch.errors import InputError
-from dopd_torch.network.distributed import PeerLost
+from dopd_torch.errors import InputError, PeerLost
+from dopd_torch.runner.options.early import launched_as
 
 
 @dataclass(frozen=True)
@@ -95,27 +95,6 @@ class Ranks:
             raise PeerLost(
                 f"rank {self.rank} lost touch with another rank: it died or stopped answering"
             ) from error
-
-
-def launched_as() -> tuple[int, int]:
-    """This process's rank, and the number of ranks. A `RANK` by itself is someone else's."""
-    size, rank = os.environ.get("WORLD_SIZE") or "1", os.environ.get("RANK", "")
-    if size == "1":
-        return 0, 1
-    advice = "start the ranks with torchrun, or unset WORLD_SIZE to run alone"
-    if missing := [
-        key for key in ("RANK", "MASTER_ADDR", "MASTER_PORT") if not os.environ.get(key)
-    ]:
-        raise InputError(
-            f"WORLD_SIZE is {size}, but {', '.join(missing)} must be set too; {advice}"
-        )
-    if not (size.isdecimal() and rank.isdecimal() and int(rank) < int(size)):
-        raise InputError(f"there is no RANK={rank} in a WORLD_SIZE of {size}; {advice}")
-    return int(rank), int(size)
-
-
-def is_joined() -> bool:
-    return dist.is_available() and dist.is_initialized()
 
 
 def join_ranks(timeout: float) -> Ranks:

@@ -16,7 +16,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
-from dopd_torch.runner.options.config import Config
+from dopd_torch.runner.options.early import Options
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries the configs inside the package; a checkout has them beside it.
@@ -47,7 +47,7 @@ OmegaConf.register_new_resolver("if_among", lambda a, b, x, y: x if a in b else 
 OmegaConf.register_new_resolver("if_equal", lambda a, b, x, y: x if a == b else y, replace=True)
 
 
-def _lenient(argument: str, sweeping: bool = False) -> str:
+def lenient(argument: str, sweeping: bool = False) -> str:
     """Make `key=` and `+key=` mean the same, and leave unknown keys to the schema to explain."""
     match = re.match(r"\+{0,2}([A-Za-z_][\w.]*)=(.*)", argument, re.DOTALL)
     if match is None or (match[1].startswith("hydra") and match[1] not in _FOLDERS):
@@ -55,7 +55,7 @@ def _lenient(argument: str, sweeping: bool = False) -> str:
     key, value = match[1], _readable(match[2], sweeping and match[1] not in _FOLDERS)
     if key in _FOLDERS:
         return f"{key}={_quoted(os.path.expanduser(str(_parsed(value))))}"
-    known = key in _GROUPS or key in {field.name for field in fields(Config)}
+    known = key in _GROUPS or key in {field.name for field in fields(Options)}
     return f"{key}={value}" if known else f"++{key}={value}"
 
 
@@ -90,11 +90,6 @@ def composed(overrides: Sequence[str]) -> dict[str, Any]:
         return plain(hydra.compose("config", list(overrides)))
 
 
-def load_config(*overrides: str) -> Config:
-    """The config that the command line would make of these overrides."""
-    return Config.parse(composed([_lenient(item) for item in overrides]))
-
-
 def plain(options: DictConfig) -> dict[str, Any]:
     return cast(
         dict[str, Any], OmegaConf.to_container(options, resolve=True, throw_on_missing=True)
@@ -105,7 +100,7 @@ def for_hydra(arguments: list[str], scratch: str, is_lead: bool) -> tuple[list[s
     """The flags, and the overrides, which Hydra's parser wants in one stretch."""
     sweeping = not {"-m", "--multirun"}.isdisjoint(arguments)
     flags = [item for item in arguments if not re.match(r"[+~]*[A-Za-z_][\w./@]*=", item)]
-    overrides = [_lenient(item, sweeping) for item in arguments if item not in flags]
+    overrides = [lenient(item, sweeping) for item in arguments if item not in flags]
     folders = {
         key_of(item): item.partition("=")[2] for item in overrides if key_of(item) in _FOLDERS
     }

@@ -4,7 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,35 +16,17 @@ from dopd_torch.network.sequences import GraphSequence
 from dopd_torch.network.weights import find_rule, push_sum
 from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, require_memory
 from dopd_torch.problems.stepped import is_stepped
+from dopd_torch.runner.options.arguments import composed, lenient
+from dopd_torch.runner.options.early import Options, checked_options
 from dopd_torch.runner.options.schema import checked_arguments, find_target, parameter_kinds
 
-_LEAST = {"N": 1, "T": 1, "Q": 1, "seed": 0, "runs": 1, "checkpoint_seconds": 0, "peer_timeout": 1}
 
-
-@dataclass(frozen=True)
-class Config:
-    """The schema of the top-level keys. `conf/config.yaml` explains them."""
-
-    problem: dict
-    algorithm: dict
-    N: int | None = None
-    T: int = 10_000
-    Q: int = 1
-    seed: int = 0
-    runs: int = 1
-    compile: bool = False
-    hindsight: bool = True
-    resume: Path | None = None
-    checkpoint_seconds: float = 60
-    peer_timeout: float = 60
+class Config(Options):
+    """The options, checked against the classes that they name, and what they build."""
 
     @classmethod
     def parse(cls, options: dict[str, Any], groups: bool = True) -> "Config":
-        config = cls(**checked_arguments(cls, options, ""))
-        for name, least in _LEAST.items():
-            value = getattr(config, name)
-            if value is not None and not least <= value < math.inf:
-                raise InputError(f"{name} must be {least} or more, not {value}")
+        config = cls(**checked_options(options))
         if groups:
             config._arguments("problem", Problem)
             config._arguments("algorithm", Algorithm)
@@ -183,3 +165,8 @@ class Config:
 
 def _is_required(target: type, name: str) -> bool:
     return inspect.signature(target).parameters[name].default is inspect.Parameter.empty
+
+
+def load_config(*overrides: str) -> Config:
+    """The config that the command line would make of these overrides."""
+    return Config.parse(composed([lenient(item) for item in overrides]))

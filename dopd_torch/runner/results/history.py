@@ -1,6 +1,6 @@
 """What a run has measured so far: running sums, and one point of each curve at each horizon."""
 
-import itertools
+import math
 import sys
 import time
 from typing import Any
@@ -32,9 +32,12 @@ _NOT_CURVES = ("T", "hindsight_kind", "hindsight_error", "steps", "unsolved_step
 
 
 def horizons(T: int) -> list[int]:
-    """Five to a decade, then T. They do not depend on T, so a longer run has a shorter one's."""
-    grid = (round(10 ** (k / 5)) for k in itertools.count())
-    return [*itertools.takewhile(lambda t: t < T, grid), T]
+    """Five to a decade, and about ten in the last tenth, which TensorBoard's smoothing needs.
+
+    Both come from fixed grids, so a run that is made longer has had all those that it has passed.
+    """
+    grid = {k: round(10 ** (k / 200)) for k in range(math.ceil(200 * math.log10(T)))}
+    return sorted({t for k, t in grid.items() if k % 40 == 0 or t >= 0.9 * T} | {T})
 
 
 def curves(values: dict[str, Any]) -> dict[str, float]:

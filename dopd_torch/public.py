@@ -1,0 +1,49 @@
+"""The names that `dopd_torch` exports."""
+
+from dopd_torch.algorithms.adaptive import AdaptiveDOPD
+from dopd_torch.algorithms.base import Algorithm
+from dopd_torch.algorithms.dopd import DOPD
+from dopd_torch.algorithms.dopp import DOPP
+from dopd_torch.algorithms.dust import DUST
+from dopd_torch.algorithms.tracking import TrackingDOPD
+from dopd_torch.errors import InputError
+from dopd_torch.evaluation.bounds import PaperBounds
+from dopd_torch.evaluation.regret import RegretMeter
+from dopd_torch.network.assumption import check_network
+from dopd_torch.network.distributed import DistributedMixing
+from dopd_torch.network.sequences import GraphSequence
+from dopd_torch.network.weights import mixing_weights
+from dopd_torch.optimizer import NetworkOptimizer
+from dopd_torch.penalties import Identity, OneSidedHuber, SmoothMax
+from dopd_torch.problems.base import Problem
+from dopd_torch.problems.stepped import SteppedProblem
+from dopd_torch.sets import Ball, Box, FixedSumBox, Product, Simplex
+from dopd_torch.step_sizes import PowerStep
+
+__all__ = [
+    "DOPD",
+    "DOPP",
+    "DUST",
+    "AdaptiveDOPD",
+    "Algorithm",
+    "Ball",
+    "Box",
+    "DistributedMixing",
+    "FixedSumBox",
+    "GraphSequence",
+    "Identity",
+    "InputError",
+    "NetworkOptimizer",
+    "OneSidedHuber",
+    "PaperBounds",
+    "PowerStep",
+    "Problem",
+    "Product",
+    "RegretMeter",
+    "Simplex",
+    "SmoothMax",
+    "SteppedProblem",
+    "TrackingDOPD",
+    "check_network",
+    "mixing_weights",
+]
