@@ -9,10 +9,17 @@ from helpers import ROOT
 
 import dopd_torch
 
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
 
-@pytest.mark.parametrize("page", ["README.md", "docs/embedding.md", "docs/extending.md"])
+
+@pytest.mark.filterwarnings("error::dopd_torch.errors.Note")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_in_the_docs_prints_what_its_comments_say(page, capsys):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     expected = re.findall(r"print\(.*\)  # (.*)", code)
     exec(code, {})
     assert expected

@@ -118,14 +118,17 @@ def solve_general(
 
     lower, excess = -math.inf, math.inf
     for _ in range(30):
-        x = _descend(augmented, project, x, size)
+        x, before = _descend(augmented, project, x, size), x
+        ranges = ranges.maximum(pulls * x.norm())  # The answer may lie far from the start.
         price = (price + stiffness * averages(x)[1].detach()).maximum(floor)
         cost, usage, slope = lagrangian(x, price)
         lower = max(lower, float(cost + price @ usage - _room(project, x, slope, width)))
         over = usage.maximum(floor).abs()
         error = max(abs(float(cost) - lower), float(price.abs() @ over))
         excess, last_excess = float((over / ranges.where(ranges > 0, 1)).max()), excess
-        if error <= 1e-7 * cost_range and excess <= 1e-7:
+        # An unbounded set gives no duality gap.
+        settled = error == math.inf and (x - before).norm() <= 1e-8 * size
+        if (settled or error <= 1e-7 * cost_range) and excess <= 1e-7:
             break
         if excess > max(1e-7, last_excess / 4):
             stiffness = stiffness * 3
