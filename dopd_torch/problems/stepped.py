@@ -58,7 +58,7 @@ class SteppedProblem(Problem):
 
     def schedule(self) -> tuple[Sequence[str], Iterable[Sequence[Any]]]:
         """The header and rows of `schedule.csv`."""
-        columns = {}
+        columns: dict[str, list] = {}
         for name, values in self.log.items():
             each = values.reshape(*values.shape[:2], -1).unbind(2)
             columns |= {name + str(k) * (values.dim() > 2): v.tolist() for k, v in enumerate(each)}

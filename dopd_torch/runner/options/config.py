@@ -48,7 +48,7 @@ class Config(Options):
 
     def stored(self) -> dict[str, Any]:
         """As plain data, with paths that hold from any working folder."""
-        options = asdict(self) | {"resume": None}
+        options: dict[str, Any] = asdict(self) | {"resume": None}
         for key, paths in self.input_files().items():
             names = [str(path.resolve()) for path in paths]
             options["problem"][key] = names if isinstance(self.problem[key], list) else names[0]
