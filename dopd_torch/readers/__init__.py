@@ -4,6 +4,7 @@ from dopd_torch.readers.ids import find_id
 from dopd_torch.readers.link_table import LinkTable
 from dopd_torch.readers.links import read_links
 from dopd_torch.readers.matpower import PowerCase, read_case
+from dopd_torch.readers.series import Series, read_series
 from dopd_torch.readers.vehicles import SLOT_HOURS, SLOTS, Fleet, read_vehicles
 
 __all__ = [
@@ -12,8 +13,10 @@ __all__ = [
     "Fleet",
     "LinkTable",
     "PowerCase",
+    "Series",
     "find_id",
     "read_case",
     "read_links",
+    "read_series",
     "read_vehicles",
 ]

@@ -4,8 +4,8 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,9 @@ HEADER_SEARCH_LINES = 200
 _MAX_HEADER_LENGTH = 20_000
 _DELIMITERS = ",;\t|"
 _NUMBER_OR_TIME = re.compile(r"[+-]?[.,]?[0-9][0-9.,:]*+(?:e[+-]?[0-9]++)? ?(?:%|[km]?wh?)?", re.I)
+
+# Is given a row's cells, and the rows below it.
+HeaderTest = Callable[[list[str], Iterator[list[str]]], bool]
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,14 @@ def simplified(text: str) -> str:
     return re.sub(r"[\W_]", "", text)
 
 
+def words(text: str) -> str:
+    """`UTCStartTime` gives `utc start time`, and `Durée_(h)` gives `duree h`."""
+    text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+    text = re.sub(r"[kMG]Wh?(?![a-z])|Wh(?![a-z])", lambda unit: f" {unit[0].lower()} ", text)
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", text)
+    return " ".join(re.findall(r"[^\W_]+", text.casefold()))
+
+
 def split_rows(lines: Iterable[str], delimiter: str) -> Any:
     """A csv reader. It is strict, or an unclosed quote would swallow the rows after it."""
     if delimiter == " ":
@@ -67,16 +78,25 @@ def split_rows(lines: Iterable[str], delimiter: str) -> Any:
 def find_header(path: FilePath, lines: list[str], fields: Sequence[Field]) -> Header:
     """The first row that names every required field. What stands above it is a title."""
     required = [field for field in fields if field.required]
+    header = first_row(lines, lambda cells, _: not _missing(cells, required))
+    if header is None:
+        raise _no_header(path, lines, required)
+    positions = _positions(path, header.line, header.cells, fields)
+    last_required = max(positions[field.name] for field in required)
+    return replace(header, positions=positions, last_required=last_required)
+
+
+def first_row(lines: list[str], accepts: HeaderTest) -> Header | None:
+    """The first row that passes for a header, with any delimiter."""
     # Spaces come last, since a title such as "PDR from src to dst" splits into a header.
     for delimiters in (_DELIMITERS, " "):
         for index in range(len(lines)):
             for delimiter in delimiters:
                 cells = _row_at(lines, index, delimiter)
-                if not _missing(cells, required):
-                    positions = _positions(path, index + 1, cells, fields)
-                    last_required = max(positions[field.name] for field in required)
-                    return Header(index + 1, delimiter, cells, positions, last_required)
-    raise _no_header(path, lines, required)
+                below = (_row_at(lines, k, delimiter) for k in range(index + 1, len(lines)))
+                if accepts(cells, below):
+                    return Header(index + 1, delimiter, cells, {}, 1)
+    return None
 
 
 def _missing(cells: list[str], required: list[Field]) -> list[Field]:

@@ -1,12 +1,8 @@
 """A mesh from NetJSON, Meshviewer or meshnet-lab JSON: each is a list of nodes and of links."""
 
-import json
-import re
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,15 +12,11 @@ from dopd_torch.readers.link_table import LinkTable, are_few, clipped, is_possib
 from dopd_torch.readers.mesh_nodes import Node, flattened, id_text, read_nodes
 from dopd_torch.readers.mesh_quality import Record, UnknownMetric, delivery_ratios
 from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
-from dopd_torch.readers.text import bare_json
+from dopd_torch.readers.records import parse_json
 
-# Parsed JSON takes many times the memory of its text.
-MAX_VALUES = 5_000_000
 MAX_GRAPHS = 1000
 
 _TUNNEL_WORDS = ("vpn", "tunnel", "fastd", "l2tp", "wireguard")
-# Names in another code page leave these: a byte that has no letter, or the second half of one.
-_STRAY_BACKSLASH = re.compile(r"\\(?:(?=x[89])|(?<=[^\0-\x7f].)|(?<=\\x[89]..))")
 _ENDS = [("source", "target"), ("src", "dst"), ("from", "to")]
 
 
@@ -37,7 +29,7 @@ class _Graph:
 
 def read_mesh(path: FilePath, text: str, notes: list[str]) -> LinkTable:
     """One row for each live directed radio or cable link, sorted by sender and receiver."""
-    graphs = _read_graphs(path, _parse(path, bare_json(text)), notes)
+    graphs = _read_graphs(path, parse_json(path, text, "mesh", "nodes and links"), notes)
     nodes = [node for graph in graphs for node in graph.nodes]
     ends = [end for graph in graphs for link in [*graph.ratios, *graph.tunnels] for end in link]
     ids, index = index_ids([node.id for node in nodes] + ends, notes)
@@ -71,27 +63,6 @@ def read_mesh(path: FilePath, text: str, notes: list[str]) -> LinkTable:
     pdr = clipped(np.array([best[pair] for pair in live]), notes)
     position = _positions(nodes, index, len(ids))
     return LinkTable(ids, src, dst, pdr, None, notes, [ids[k] for k in sorted(gateways)], position)
-
-
-def _parse(path: FilePath, text: str) -> object:
-    if sum(map(text.count, ",[{")) > MAX_VALUES:
-        cause = f"this JSON is over the limit of {MAX_VALUES:,} values"
-        raise refusal(path, None, cause, "use a part of the mesh")
-    # Numbers stay text, so that an id keeps its spelling. Names may hold raw tabs.
-    load = partial(json.loads, parse_int=str, parse_float=str, parse_constant=str, strict=False)
-    try:
-        return load(text)
-    except RecursionError:
-        fix = "give a plain list of nodes and links"
-        raise refusal(path, None, "this JSON is nested too deeply", fix) from None
-    except json.JSONDecodeError as error:
-        with suppress(json.JSONDecodeError, RecursionError):
-            return load(_STRAY_BACKSLASH.sub(r"\\\\", text))
-        cause = f"this JSON is not valid ({error.msg.removesuffix(' at')} at column {error.colno})"
-        fix = "correct it there, or export it again in full"
-        if error.msg == "Extra data":
-            cause, fix = "more follows the end of this JSON", "keep one object with nodes and links"
-        raise refusal(path, error.lineno, cause, fix) from None
 
 
 def _graph_records(document: object) -> Iterator[Record]:

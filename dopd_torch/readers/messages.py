@@ -20,3 +20,8 @@ def quoted(text: str, width: int = 40) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(texts: list[str], most: int = 4) -> str:
+    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(quoted(text, 80) for text in texts[:most]) + more

@@ -22,8 +22,25 @@ def is_missing(text: str) -> bool:
 
 def read_quantities(column: Column, below_thousand: bool = False) -> NDArray[np.float64]:
     """The column in its field's base unit. `below_thousand` makes 1,000 mean one."""
+    rows = quantities_or_nan(column, below_thousand)
+    column.refuse_any(~np.isfinite(rows), "is not a number", "write one, or remove the row")
+    return rows
+
+
+def decimal_marks_in(column: Column) -> set[str]:
+    """The marks that can only be decimal ones where they stand."""
+    matches = (_QUANTITY.fullmatch(_plain(text)) for text in column.texts)
+    return {mark for match in matches if match and (mark := _evident_decimal_mark(match[1]))}
+
+
+def quantities_or_nan(
+    column: Column, below_thousand: bool = False, decimal_mark: str = ""
+) -> NDArray[np.float64]:
+    """NaN for what is no number. `decimal_mark` is the file's, and settles 1,000 and 1.000."""
     matches = [_QUANTITY.fullmatch(_plain(text)) for text in column.texts]
     decimal_marks = {_evident_decimal_mark(match[1]) for match in matches if match} - {None}
+    if decimal_mark and len(decimal_marks) == 1:
+        decimal_mark = str(*decimal_marks)
     values = np.full(len(matches), np.nan)
     for code, match in enumerate(matches):
         if not match:
@@ -34,7 +51,10 @@ def read_quantities(column: Column, below_thousand: bool = False) -> NDArray[np.
             fix = f"convert it to {' or '.join(column.field.units)}"
             raise column.refusal(column.codes == code, "has an unknown unit", fix)
         factor = column.field.units.get(unit, 1.0)
-        if doubtful := _GROUP_OR_DECIMAL.fullmatch(digits):
+        doubtful = _GROUP_OR_DECIMAL.fullmatch(digits)
+        if doubtful and decimal_mark and len(decimal_marks) < 2 and not exponent:
+            digits = digits if doubtful[1] == decimal_mark else digits.replace(doubtful[1], "")
+        elif doubtful:
             mark = doubtful[1]
             # With nothing else to go by, 7.400 is a decimal in kW, but may be thousands in W.
             usual = mark == "." and factor >= 1 and not decimal_marks
@@ -44,9 +64,7 @@ def read_quantities(column: Column, below_thousand: bool = False) -> NDArray[np.
         elif grouped := _GROUPED.fullmatch(digits):
             digits = f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or ''}"
         values[code] = _float_or_nan(digits.replace(",", ".") + exponent) * factor
-    rows = values[column.codes]
-    column.refuse_any(~np.isfinite(rows), "is not a number", "write one, or remove the row")
-    return rows
+    return np.where(np.isfinite(values), values, np.nan)[column.codes]
 
 
 def _plain(text: str) -> str:

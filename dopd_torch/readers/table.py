@@ -3,7 +3,7 @@
 import csv
 import re
 from array import array
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
@@ -43,6 +43,15 @@ class Column:
     def where(self, test: Callable[[str], bool]) -> NDArray[np.bool_]:
         return np.array([test(text) for text in self.texts], dtype=bool)[self.codes]
 
+    def numbers(self, parse: Callable[[str], float]) -> NDArray[np.float64]:
+        return np.array([parse(text) for text in self.texts], dtype=float)[self.codes]
+
+    def rewritten(self, change: Callable[[str], str]) -> "Column":
+        return replace(self, texts=[change(text) for text in self.texts])
+
+    def cell(self, row: int | np.integer) -> str:
+        return self.texts[self.codes[row]]
+
     def select(self, rows: NDArray[np.bool_]) -> "Column":
         used, codes = np.unique(self.codes[rows], return_inverse=True)
         texts = [self.texts[code] for code in used]
@@ -69,29 +78,49 @@ def read_table(
     lines = iterate_lines(path, text)
     top = list(islice(lines, HEADER_SEARCH_LINES))
     header = find_header(path, top, fields)
-    body = chain(top[header.line - 1 :], lines)
-
     present = [field for field in fields if field.name in header.positions]
+    positions = [header.positions[field.name] for field in present]
+    body = chain(top[header.line - 1 :], lines)
+    found = read_body(path, body, header, positions, notes)
+
+    columns = {}
+    for field, column in zip(present, found, strict=True):
+        column = replace(column, field=field, unit=field.headings[column.heading][1])
+        too_long = column.where(lambda text: len(text) > MAX_CELL_LENGTH)
+        column.refuse_any(too_long, f"is over {MAX_CELL_LENGTH} characters long", "shorten it")
+        columns[field.name] = column
+    return _apply_units_row(columns)
+
+
+def read_body(
+    path: FilePath, lines: Iterator[str], header: Header, positions: list[int], notes: list[str]
+) -> list[Column]:
+    """The columns at `positions`. `lines` start with the header."""
+    titles = {position: header.cells[position] for position in positions}
+    by_position = gather(path, titles, _data_rows(path, lines, header, notes))
+    return [by_position[position] for position in positions]
+
+
+def gather(
+    path: FilePath, titles: dict[int, str], rows: Iterable[tuple[int, list[str]]]
+) -> dict[int, Column]:
+    """Numbered rows as columns, by position. Each column's field is named by its title."""
     stores: list[tuple[int, dict[str, int], array[int]]] = [
-        (header.positions[field.name], {}, array("q")) for field in present
+        (position, {}, array("q")) for position in titles
     ]
     line_numbers = array("q")
-    for line, cells in _data_rows(path, body, header, notes):
+    for line, cells in rows:
         line_numbers.append(line)
         for position, seen, codes in stores:
             codes.append(seen.setdefault(cells[position], len(seen)))
 
     columns = {}
-    row_lines = np.asarray(line_numbers)
-    for field, (position, seen, codes) in zip(present, stores, strict=True):
-        heading = simplified(header.cells[position])
-        _, unit = field.headings[heading]
-        texts = [_BLANKS.sub(" ", text).strip() for text in seen]
-        column = Column(path, field, heading, unit, texts, np.asarray(codes), row_lines)
-        too_long = column.where(lambda text: len(text) > MAX_CELL_LENGTH)
-        column.refuse_any(too_long, f"is over {MAX_CELL_LENGTH} characters long", "shorten it")
-        columns[field.name] = column
-    return _apply_units_row(columns)
+    lines = np.asarray(line_numbers)
+    for position, seen, codes in stores:
+        title, *texts = (_BLANKS.sub(" ", text).strip() for text in [titles[position], *seen])
+        field, heading = Field(title[:MAX_CELL_LENGTH]), simplified(titles[position])
+        columns[position] = Column(path, field, heading, "", texts, np.asarray(codes), lines)
+    return columns
 
 
 def _apply_units_row(columns: dict[str, Column]) -> dict[str, Column]:

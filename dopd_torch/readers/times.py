@@ -51,10 +51,10 @@ def _numbers(column: Column) -> NDArray[np.float64] | None:
 
 
 def _dates(column: Column) -> NDArray[np.float64] | None:
-    day_first = _parse_all(column, partial(_date, day_first=True))
+    day_first = _parse_all(column, partial(parse_date, day_first=True))
     if not any(re.match(r"\d\d?[-/]", text) for text in column.texts):
         return day_first
-    month_first = _parse_all(column, partial(_date, day_first=False))
+    month_first = _parse_all(column, partial(parse_date, day_first=False))
     if day_first is None or month_first is None:
         return month_first if day_first is None else day_first
     # 01/02/2024 does no harm as long as both readings space the rows alike.
@@ -62,7 +62,7 @@ def _dates(column: Column) -> NDArray[np.float64] | None:
 
 
 def _times_of_day(column: Column) -> NDArray[np.float64] | None:
-    seconds = _parse_all(column, lambda text: _date(f"2000-01-01 {text}", day_first=True))
+    seconds = _parse_all(column, lambda text: parse_date(f"2000-01-01 {text}", day_first=True))
     # Without dates, a step back may be midnight or a row out of order.
     return seconds if seconds is not None and (np.diff(seconds) >= 0).all() else None
 
@@ -78,7 +78,7 @@ def _parse_all(column: Column, parse: Callable[[str], datetime]) -> NDArray[np.f
     return np.array(seconds)[column.codes]
 
 
-def _date(text: str, day_first: bool) -> datetime:
+def parse_date(text: str, day_first: bool) -> datetime:
     date = _DATE.fullmatch(_with_numeric_month(text))
     clock = date and _CLOCK.fullmatch(date[5] or "0:00")
     if not date or not clock:

@@ -1,0 +1,131 @@
+"""Time zones, for whole columns. Clock times and instants are seconds since 1970."""
+
+import re
+from bisect import bisect_left
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from itertools import pairwise
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dopd_torch.errors import InputError
+from dopd_torch.readers.messages import quoted
+
+Seconds = NDArray[np.float64]
+HOUR, DAY = 3600, 86_400
+
+# IST and others with several common meanings are left out. CST is North America's.
+HOURS_FROM_UTC = {
+    **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2},
+    **{"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AWST": 8, "ACST": 9.5},
+    **{"ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "HST": -10, "AKST": -9},
+    **{"AKDT": -8, "PST": -8, "PDT": -7, "MST": -7, "MDT": -6, "CST": -6, "CDT": -5},
+    **{"EST": -5, "EDT": -4},
+}
+# One zone for each common rule of clock changes, with the names that headings give it.
+_SEASONAL = {
+    "Europe/Brussels": "cet|cest|mez|mesz",
+    "Europe/London": "bst|uk time",
+    "Europe/Helsinki": "eet|eest",
+    "America/New_York": "ept|et|edt|eastern",
+    "America/Chicago": "cpt|ct|cdt|central time",
+    "America/Denver": "mpt|mdt|mountain",
+    "America/Los_Angeles": "ppt|pt|pdt|pacific",
+    "America/Halifax": "adt",
+    "America/Anchorage": "akdt",
+    "Australia/Sydney": "aedt",
+    "Australia/Adelaide": "acdt",
+    "Pacific/Auckland": "nzdt",
+    "America/Santiago": "clst",
+    "America/Sao_Paulo": "brst",
+}
+
+
+def named_zone(name: str) -> tzinfo:
+    with suppress(ZoneInfoNotFoundError, ValueError, OSError):
+        return UTC if name == "UTC" else ZoneInfo(name)
+    raise InputError(f"{quoted(name)} is not a time zone; give a name such as Europe/Paris or UTC.")
+
+
+def fixed_zone(offset: float) -> tzinfo:
+    return timezone(timedelta(seconds=offset))
+
+
+def seasonal_zones() -> Iterator[tzinfo]:
+    for name in _SEASONAL:
+        with suppress(ZoneInfoNotFoundError):
+            yield ZoneInfo(name)
+
+
+def heading_zone(title: str, heading: str) -> tzinfo | None:
+    """The zone that a heading names. Operators write CET for a clock that has summer time too."""
+    if shifted := re.search(r"(?:UTC|GMT) ?([+-])(\d\d?)(?::?([0-5]\d))?\b", title, re.I):
+        offset = int(shifted[2]) % 24 * HOUR + int(shifted[3] or 0) * 60
+        return fixed_zone(offset if shifted[1] == "+" else -offset)
+    if place := re.search(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", title):
+        with suppress(InputError):
+            return named_zone(place[0])
+    for name, spellings in _SEASONAL.items():
+        if re.search(rf"\b(?:{spellings})\b(?! heure)", heading):
+            return named_zone(name)
+    hours = (HOURS_FROM_UTC.get(word) for word in heading.upper().split() if word != "Z")
+    found = next((offset for offset in hours if offset is not None), None)
+    if found is None and re.search(r"^utc|utc$", heading):
+        found = 0
+    return None if found is None else fixed_zone(found * HOUR)
+
+
+def changes(zone: tzinfo, times: Seconds) -> tuple[Seconds, Seconds]:
+    """The instants around `times` at which the clock changes, and the offsets between them."""
+
+    def offset(instant: int) -> float:
+        moment = (datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=instant)).astimezone(zone)
+        return (moment.utcoffset() or timedelta()).total_seconds()
+
+    known = times[~np.isnan(times)]
+    first, last = (int(known.min()), int(known.max())) if len(known) else (0, 0)
+    weeks = [(start, offset(start)) for start in range(first - 2 * DAY, last + 9 * DAY, 7 * DAY)]
+    instants, offsets = [], [weeks[0][1]]
+    for (start, before), (end, after) in pairwise(weeks):
+        if before != after:
+            seconds = range(start, end)
+            instants.append(start + bisect_left(seconds, True, key=lambda t: offset(t) == after))
+            offsets.append(after)
+    return np.array(instants, dtype=float), np.array(offsets)
+
+
+def offsets_at(zone: tzinfo, instants: Seconds) -> Seconds:
+    at, offsets = changes(zone, instants)
+    return offsets[np.searchsorted(at, instants, side="right")]
+
+
+def to_instants(zone: tzinfo, clock: Seconds) -> tuple[Seconds, Seconds]:
+    """By the offset before a clock change, and by the one after.
+
+    The second is later for a time that comes twice, and earlier for one that the clock skips.
+    """
+    at, offsets = changes(zone, clock)
+    ahead, behind = np.maximum(offsets[:-1], offsets[1:]), np.minimum(offsets[:-1], offsets[1:])
+    before = offsets[np.searchsorted(at + ahead, clock, side="right")]
+    after = offsets[np.searchsorted(at + behind, clock, side="right")]
+    return clock - before, clock - after
+
+
+def zone_of_offsets(instants: Seconds, offsets: Seconds, notes: list[str]) -> tzinfo:
+    """The clock that shows the most instants as the file does."""
+    values, counts = np.unique(offsets, return_counts=True)
+    best = fixed_zone(values[counts.argmax()])
+    if len(values) > 1:
+        zones = [best, *seasonal_zones()]
+        misses = [int((offsets_at(zone, instants) != offsets).sum()) for zone in zones]
+        best = zones[int(np.argmin(misses))]
+        note = f"The offsets from UTC vary; times are shown on the clock of {best}"
+        notes.append(note + (f", from which {min(misses):,} differ." if min(misses) else "."))
+    return best
+
+
+def iso(seconds: float) -> str:
+    return str(np.datetime64(int(seconds), "s"))
