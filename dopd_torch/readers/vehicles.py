@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dopd_torch.errors import InputError
 from dopd_torch.readers.header import Field
 from dopd_torch.readers.messages import FilePath, counted, refusal
 from dopd_torch.readers.quantities import read_quantities
@@ -20,6 +21,7 @@ _MAX_AMOUNT = 1e6
 # From here on, W and Wh are likelier than kW and kWh.
 _SUSPECT_AMOUNT = 1000
 _SLOT = f"20-minute slot (0 to {SLOTS - 1})"
+_SITE = "problem=site problem.sessions=FILE"
 _SLOT_UNIT = {"slot": 1.0}
 _FIELDS = [
     Field(
@@ -65,7 +67,13 @@ class Fleet:
 def read_vehicles(path: FilePath) -> Fleet:
     """Reads a table of energy, power, first and last slot, with a row for each vehicle."""
     text, notes = read_text(path)
-    columns = read_table(path, text, _FIELDS, notes)
+    try:
+        columns = read_table(path, text, _FIELDS, notes)
+    except InputError as error:
+        if not re.search(r"\d:\d\d", text[:100_000]):
+            raise
+        hint = f"The file has clock times; run a log of sessions with {_SITE}."
+        raise InputError(f"{error} {hint}") from None
     energy, power = _amounts(columns["energy"], notes), _amounts(columns["power"], notes)
     first, last = _slots(columns["first"]), _slots(columns["last"])
     if not (_says_slots(columns["first"]) and _says_slots(columns["last"])):
@@ -124,7 +132,8 @@ def _is_time(text: str) -> bool:
 
 def _slots(column: Column) -> NDArray[np.int64]:
     fix = f"write a whole slot number from 0 to {SLOTS - 1} (a slot is 20 minutes)"
-    column.refuse_any(column.where(_is_time), "is a time, not a slot", fix)
+    or_site = f"{fix}, or run a log of clock times with {_SITE}"
+    column.refuse_any(column.where(_is_time), "is a time, not a slot", or_site)
     slots = read_quantities(column, below_thousand=True)
     column.refuse_any(~np.isin(slots, np.arange(SLOTS)), "is not a slot", fix)
     return slots.astype(np.int64)
