@@ -14,6 +14,14 @@ from dopd_torch.internals import is_recording, is_transformed, values_of
 Projection = Callable[[Tensor], Tensor]
 
 
+def norms(x: Tensor) -> Tensor:
+    """The Euclidean norms along the last dimension, which is kept. No square overflows."""
+    top = x.detach().abs().amax(-1, keepdim=True)
+    bounded = top != math.inf
+    top = top.where(bounded & (top > 0), 1)
+    return (top * (x.where(bounded, 0) / top).norm(dim=-1, keepdim=True)).where(bounded, math.inf)
+
+
 def _refuse_empty(empty: Tensor, cause: str) -> None:
     """`empty` is a scalar, or has a row for each agent."""
     found = values_of(empty)
@@ -85,7 +93,7 @@ class Box(_Set):
         return x.clamp(self.lower.to(x), self.upper.to(x))
 
     def diameter(self, x: Tensor) -> Tensor:
-        return (self.upper - self.lower).to(x).expand_as(x).norm(dim=1)
+        return norms((self.upper - self.lower).to(x).expand_as(x))[:, 0]
 
 
 class Simplex(_Set):
@@ -136,10 +144,14 @@ class Ball(_Set):
 
     def forward(self, x: Tensor) -> Tensor:
         center, radius = self.center.to(x), self.radius.to(x)
-        offset = x - center if self.mask is None else (x - center) * self.mask.to(x)
-        length = offset.norm(dim=1, keepdim=True)
+        if self.mask is not None:
+            x = x.where(self.mask.to(x.device, torch.bool), center)
+        offset = x - center
+        length = norms(offset)
         outside = length > radius
-        return center + offset * (radius.where(outside, 1) / length.where(outside, 1))
+        # A point inside is left alone, since a far center would round it.
+        shrink = radius.where(outside, 1) / length.where(outside, 1)
+        return (center + offset * shrink).where(outside, x)
 
     def diameter(self, x: Tensor) -> Tensor:
         return (2 * self.radius.to(x)).expand(len(x), 1)[:, 0]
@@ -163,9 +175,12 @@ class FixedSumBox(Box):
             bound.to(x).expand_as(x).sum(1, keepdim=True) for bound in (self.lower, self.upper)
         )
         total = self.total.to(x)
-        slack = 100 * torch.finfo(x.dtype).eps * (least.abs() + most.abs())
+        below, above = (
+            100 * torch.finfo(x.dtype).eps * bound.to(x).expand_as(x).abs().sum(1, keepdim=True)
+            for bound in (self.lower, self.upper)
+        )
         _refuse_empty(
-            ~((total >= least - slack) & (total <= most + slack)),
+            ~((total >= least - below) & (total <= most + above)),
             "its total must lie between the sums of its lower and of its upper bounds",
         )
 
@@ -174,10 +189,15 @@ class FixedSumBox(Box):
         # The sum of clamp(x + shift) is piecewise linear in the shift: each entry joins the slope
         # at lower - x, and leaves it at upper - x.
         with torch.no_grad():
+            # The shift is within `reach`. Corners far beyond it would round the near ones away.
+            boxed = x.clamp(lower, upper)
+            missing = total - boxed.sum(1, keepdim=True)
+            reach = (boxed - x).abs().amax(1, keepdim=True) + missing.abs()
             corners, order = torch.cat([lower - x, upper - x], 1).sort()
+            corners = corners.clamp(-reach, reach)
             slopes = torch.where(order < x.size(1), 1, -1).cumsum(1)[:, :-1]
             gained = (slopes * corners.diff()).cumsum(1)
-            needed = total - lower.expand_as(x).sum(1, keepdim=True)
+            needed = total - (x + corners[:, :1]).clamp(lower, upper).sum(1, keepdim=True)
             piece = (gained < needed).sum(1, keepdim=True).clamp(max=gained.size(1) - 1)
             inside = (corners.gather(1, piece) + corners.gather(1, piece + 1)) / 2
         # On that piece the same entries are free throughout, so one Newton step is exact.
@@ -187,10 +207,12 @@ class FixedSumBox(Box):
 
     def diameter(self, x: Tensor) -> Tensor:
         """An upper bound, which is exact for a simplex."""
-        spare = self.total.to(x) - self.lower.to(x).expand_as(x).sum(1, keepdim=True)
-        room = (self.upper - self.lower).to(x).expand_as(x).minimum(spare)
-        movable = spare[:, 0].minimum(room.sum(1) - spare[:, 0]).relu()
-        return room.norm(dim=1).minimum((2 * movable * room.amax(1)).sqrt())
+        lower, upper, total = self.lower.to(x).expand_as(x), self.upper.to(x), self.total.to(x)
+        spare = (total - lower.sum(1, keepdim=True)).relu()
+        room = (upper - lower).minimum(spare)
+        excess = upper.minimum(lower + spare).sum(1, keepdim=True) - total
+        movable = spare.minimum(excess).relu()
+        return norms(room).minimum((2 * movable).sqrt() * room.amax(1, keepdim=True).sqrt())[:, 0]
 
 
 class Product(_Set):
@@ -214,7 +236,7 @@ class Product(_Set):
         return torch.cat([part(columns) for part, columns in self._pairs(x)], 1)
 
     def diameter(self, x: Tensor) -> Tensor:
-        return torch.stack([diameter(*pair) for pair in self._pairs(x)]).norm(dim=0)
+        return norms(torch.stack([diameter(*pair) for pair in self._pairs(x)], 1))[:, 0]
 
 
 def set_or_everything(project: Projection | None) -> Projection:
@@ -249,15 +271,19 @@ def checked_projection(project: Projection, x: Tensor) -> Tensor:
 def diameter(project: Projection, x: Tensor) -> Tensor:
     """The diameter of each agent's set, [N]; infinite where the set is unbounded.
 
-    For a plain callable it is estimated by projecting far points on either side of x.
+    For a plain callable it is estimated by projecting far points on either side of x. A set that
+    is still widening at the farthest of them counts as unbounded.
     """
     if hasattr(project, "diameter"):
         return project.diameter(x)
-    directions = x.new_tensor(np.random.default_rng(0).standard_normal((8, x.size(1))))
-    x = x.detach()
-    width = x.new_ones(len(x))
-    for _ in range(8):  # The reach follows the width, so that the result has no unit of its own.
-        reach, before = 10 * width[:, None], width
-        spans = [project(x + reach * way) - project(x - reach * way) for way in directions]
-        width = torch.stack(spans).norm(dim=2).amax(0)
-    return width.where(width <= 2 * before, math.inf)
+    # As scattered as random directions, but the same in every call and under any transform.
+    k = torch.arange(1, x.size(1) + 1, dtype=torch.float32, device=x.device)
+    directions = [(k * (k + 7.3) * rate).sin().to(x.dtype) for rate in (1.0, 2.1, 3.7, 5.9)]
+    x, farthest = x.detach(), torch.finfo(x.dtype).max ** 0.9
+    size = width = norms(x)
+    for _ in range(6):  # The reach follows x and the width, so that it has no unit of its own.
+        before = width.maximum(size)
+        reach = (100 * before.where(before > 0, 1)).clamp(max=farthest)
+        spans = [norms(project(x + reach * way) - project(x - reach * way)) for way in directions]
+        width = torch.stack(spans).amax(0).nan_to_num(farthest, farthest)
+    return width.where(width <= reach / 50, math.inf)[:, 0]

@@ -3,27 +3,33 @@
 import torch
 from torch import Tensor
 
+from dopd_torch.algorithms import scales
 from dopd_torch.algorithms.base import Algorithm
-from dopd_torch.engine.round import Round
-from dopd_torch.errors import InputError
-from dopd_torch.internals import values_of
+from dopd_torch.algorithms.round import Round
+from dopd_torch.algorithms.scales import nonzero
 from dopd_torch.rows import Rows
 from dopd_torch.sets import diameter
 from dopd_torch.step_sizes import raised
 
 # Pure numbers, the same for every problem.
-_STEP = 0.1  # The longest move, as a share of the set's diameter.
+_STEP = 0.1  # The longest move, as a share of the width.
 _PROPORTIONAL = 2.5
 _INTEGRAL = 0.5
 _QUIET = 1e-12  # Keeps rounding noise from being scaled up to a full step.
+_FADE = 0.25  # What a review keeps of a loose agent's steepest constraint slopes.
+_PATIENCE = 8  # The round until which an agent that sees no length waits to hear of one.
+
+_BLIND_WIDTH = 1e-6  # Its width after that: the only number here with a unit, and soon outgrown.
+
+_RELEASED = ("f_range", "g_range", "own_f_range", "own_g_range", "diameter")
 
 
 class AdaptiveDOPD(Algorithm):
-    """Needs no step size, and gives the same decisions in any units. Sets must be bounded.
+    """Needs no step size and no bounds, and gives the same decisions in any units.
 
-    With D_i the diameter of X_i, each agent measures how far its cost and each constraint row can
-    range, |grad f_i| D_i and |grad g_ij| D_i. Mixing turns these into network means C and G_j,
-    and k_j = C / G_j^2 turns a violation into a price. With a tilde for a mixed value:
+    Each agent has a width D_i, and measures how far its cost and each constraint row range over
+    it, |grad f_i| D_i and |grad g_ij| D_i. Mixing turns these into network means C and G_j, and
+    k_j = C / G_j^2 turns a violation into a price. With a tilde for a mixed value:
 
         p_i    = k [debt~_i + 2.5 t^(1/4) y~_i]_+
         u_i    = (grad f_it(x_i) + grad g_i(x_i)' p_i) D_i / C
@@ -32,83 +38,133 @@ class AdaptiveDOPD(Algorithm):
         y_i   <- y~_i + g_i(new x_i) - g_i(old x_i)
 
     S_i sums the squares of the parts of u_i that the projection let through, and `lam` is k debt.
-    The arguments are those of `Algorithm`.
+
+    D_i is the diameter of X_i if that is not much larger than x_i. Otherwise the agent is loose:
+    D_i starts small, and grows to three times the distance travelled. As C and G then change by
+    orders of magnitude, a loose agent keeps S_i C^2 and debt_i / G as they were, and it adds
+    2 min(y~_i, G) to its debt in place of y~_i. The arguments are those of `Algorithm`.
     """
 
     fields = (
         *Algorithm.fields,
-        *("debt", "f_range", "g_range", "own_f_range", "own_g_range", "diameter", "squares"),
+        *("debt", "squares"),
+        *("slopes", "own_ranges", "ranges"),  # [N, 1 + m]: of the cost, then of each row.
+        *("width", "ceiling", "anchor"),  # D_i, its limit, and the point that travel counts from.
+        *("loose", "pinned"),  # 1 or 0. A pinned agent's width is not reviewed.
     )
 
     def start(self, x: Tensor, g: Tensor) -> Rows:
-        width = diameter(self.feasible_set, x)[:, None]
-        if values_of(width) is not None and not width.isfinite().all():
-            raise InputError(
-                "AdaptiveDOPD scales its steps to the feasible set; give a bounded one"
-            )
+        column = torch.zeros_like(x[:, :1])
         return {
             **super().start(x, g),
-            **{name: torch.zeros_like(g) for name in ("debt", "g_range", "own_g_range")},
-            **{name: torch.zeros_like(width) for name in ("f_range", "own_f_range")},
-            "diameter": width.contiguous(),
-            "squares": torch.full_like(width, _QUIET),
+            "debt": torch.zeros_like(g),
+            "squares": column + _QUIET,
+            **{
+                name: torch.cat([column, torch.zeros_like(g)], 1)
+                for name in ("slopes", "own_ranges", "ranges")
+            },
+            **{name: column.clone() for name in ("width", "ceiling", "loose", "pinned")},
+            "anchor": x.clone(),
+        }
+
+    def upgraded(self, state: Rows) -> Rows:
+        """A state of release 0.1, whose widths were the diameters, pinned to go on as it would."""
+        if not all(name in state for name in _RELEASED):
+            return state
+        width, own = state["diameter"], torch.cat([state["own_f_range"], state["own_g_range"]], 1)
+        return {name: values for name, values in state.items() if name not in _RELEASED} | {
+            "slopes": own / nonzero(width),
+            "own_ranges": own,
+            "ranges": torch.cat([state["f_range"], state["g_range"]], 1),
+            "width": width,
+            "ceiling": width.clone(),
+            "anchor": state["x"].clone(),
+            "loose": torch.zeros_like(width),
+            "pinned": torch.ones_like(width),
         }
 
     def calibrate(self, state: Rows, now: Round) -> Rows:
-        """Raise the ranges to what the present slopes show, as the first may have been flat."""
-        x, state = state["x"], dict(state)
-        cost_slope = now.pull_back(now.cost, x, x.new_ones(len(x)))[1].norm(dim=1, keepdim=True)
-        slopes = {"f_range": cost_slope, "g_range": _row_slopes(now, x, state["g"])}
-        for name, slope in slopes.items():
-            # A slope that is not finite is reported by the round's own checks, at the right agent.
-            rise = (slope.nan_to_num(0, 0) * state["diameter"] - state[f"own_{name}"]).relu()
-            state[name], state[f"own_{name}"] = state[name] + rise, state[f"own_{name}"] + rise
-        return state
+        """Measure the slopes and the set; in rounds 1, 2, 4, 8, ... also review the width."""
+        x, y, width, ranges = (state[name] for name in ("x", "y", "width", "ranges"))
+        cost, cost_slope = scales.cost_and_slope(now, x)
+        row_slopes = scales.row_slopes(now, x, state["g"])
+        present = torch.cat([cost_slope, row_slopes], 1)
+
+        limit = diameter(self.feasible_set, x)[:, None]
+        # A callable's diameter is an estimate, so only a clear change shows that the set is new.
+        pinned = (state["pinned"] > 0) & (limit <= 2 * width) & (width <= 2 * limit)
+        limit = width.where(pinned, limit)
+        # A review acts on what mixing has spread since the last, so an extra call must not make one.
+        t = now.t.long() if isinstance(now.t, Tensor) else now.t
+        review = ~pinned & (t & (t - 1) == 0)
+
+        first = scales.first_width(x, limit, torch.cat([cost, y], 1), present)
+        width = width.where(width > 0, first)
+        useful = scales.useful_width(width, y, ranges, present.maximum(state["slopes"]))
+        useful = useful.where(useful > 0, torch.zeros_like(width) + _BLIND_WIDTH * (t >= _PATIENCE))
+        width = width.maximum(useful.minimum(limit)).where(review, width)
+
+        factor = scales.narrowing(width, x, limit, state["g"], row_slopes)
+        factor = factor.where(review & (t >= _PATIENCE), 1)
+        width, narrowed = width * factor, factor < 1
+        loose = (width < limit) | narrowed
+        cost_slope, row_slopes = _split(state["slopes"] * factor)
+        slopes = torch.cat([cost_slope, (_FADE * row_slopes).where(review & loose, row_slopes)], 1)
+        slopes = slopes.maximum(present)
+
+        # S_i dwarfs a tight agent's pushes once loose agents have raised C far above its own range.
+        most = t * (4 * (slopes * width / nonzero(ranges)).sum(1, keepdim=True)).square() + _QUIET
+        stale = review & ~loose & (ranges[:, :1] > 0) & (state["squares"] > most)
+        return state | {
+            "squares": most.where(stale, state["squares"]).where(~narrowed, _QUIET),
+            "slopes": slopes,
+            "width": width,
+            "ceiling": (scales.MOST_CHANGE * width).minimum(limit).maximum(width),
+            "anchor": x.where(narrowed, state["anchor"]),
+            "loose": loose.to(x.dtype),
+            "pinned": pinned.to(x.dtype),
+        }
 
     def update(self, state: Rows, now: Round) -> Rows:
-        debt, y, f_range, g_range = now.mix(
-            *(state[k] for k in ("debt", "y", "f_range", "g_range"))
-        )
+        width, loose, before = state["width"], state["loose"], state["ranges"]
+        # The ranges sum to the own ranges. A fall is paid in parts, so that they stay positive.
+        own = state["slopes"] * width
+        spare = (before - own * (0.1 / now.N)).relu()
+        rise = (own - state["own_ranges"]).maximum(-0.5 * spare)
+        debt, y, ranges = now.mix(state["debt"], state["y"], before + rise)
+
         # While all costs are flat, any unit of cost will do: it cancels in `push`.
-        unit = f_range.where(f_range > 0, 1)
+        units = nonzero(ranges)
+        unit, g_range = units[:, :1], ranges[:, 1:]
+        cost_kept, rows_kept = _split(1 + loose * ((before - ranges) / units))
+        debt = debt / rows_kept.clamp(min=0.5)
+        past = (state["squares"] * cost_kept.square()).clamp(min=_QUIET)
+
         # Until ranges have spread, one can be tiny; the violation is then a better guide.
-        scale = g_range.maximum(y.abs()).square()
-        stiffness = unit / scale.where(scale > 0, torch.inf)
+        scale = nonzero(g_range.maximum(y.abs()))
+        rate = unit / scale
         # The steps shrink as t^(-1/2), which leaves room to hold the constraint ever more firmly.
         firmness = raised(now.t, 0.25)
-        price = stiffness * (debt + _PROPORTIONAL * firmness * y).relu()
+        price = rate * ((debt + _PROPORTIONAL * firmness * y).relu() / scale)
 
-        width, longest = state["diameter"], _STEP * state["diameter"]
         push = now.gradient(state["x"], price) * (width / unit)
-        squares = state["squares"] + push.square().sum(1, keepdim=True)
-        x = self.feasible_set(state["x"] - push * (longest / squares.sqrt()))
-        moved = ((x - state["x"]) / longest.where(longest > 0, 1)).square().sum(1, keepdim=True)
+        squares = past + push.square().sum(1, keepdim=True)
+        x = self.feasible_set(state["x"].addcmul(push, width / squares.sqrt(), value=-_STEP))
+        length = nonzero(width)
+        moved = ((x - state["x"]) / length).square().sum(1, keepdim=True)
 
-        debt = (debt + _INTEGRAL / firmness * y).relu()
+        debt = (debt + _INTEGRAL / firmness * y.lerp(2 * y.minimum(g_range), loose)).relu()
         return state | {
-            "lam": stiffness * debt,
+            "lam": rate * (debt / scale),
             "debt": debt,
-            "f_range": f_range,
-            "g_range": g_range,
-            "squares": state["squares"] + squares * moved,
+            "squares": past.addcmul(squares, moved, value=_STEP**-2),
+            "own_ranges": state["own_ranges"] + rise,
+            "ranges": ranges,
+            "width": scales.travelled_width(width, state["ceiling"], (x - state["anchor"]) / length),
             **now.track(y, state["g"], x),
         }
 
 
-def _row_slopes(now: Round, x: Tensor, g: Tensor) -> Tensor:
-    """|grad g_ij(x_i)|, [N, m]: a pass for each row of g, or for each entry of x if fewer."""
-
-    def unit_column(like: Tensor, k: int) -> Tensor:
-        column = torch.zeros_like(like)
-        column[:, k] = 1
-        return column
-
-    if g.size(1) <= x.size(1):
-        rows = (now.pull_back(now.constraint, x, unit_column(g, j))[1] for j in range(g.size(1)))
-        return torch.stack([row.norm(dim=1) for row in rows], 1)
-    squares = torch.zeros_like(g)
-    for k in range(x.size(1)):
-        direction = unit_column(x, k)
-        column = torch.autograd.functional.jvp(now.constraint, x, direction, now.differentiable)[1]
-        squares = squares + column.square()
-    return squares.where(squares > 0, 1).sqrt().where(squares > 0, 0)
+def _split(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """The cost's column, and those of the constraint's rows."""
+    return columns[:, :1], columns[:, 1:]
