@@ -31,6 +31,14 @@ def _refuse_empty(empty: Tensor, cause: str) -> None:
     raise InputError(f"the feasible set{whose} is empty: {cause}")
 
 
+def _may_exceed(values: Tensor, limit: Tensor) -> bool:
+    """False only if the two can be read and compared, and no value is above its limit."""
+    try:
+        return bool((values > limit).any())
+    except RuntimeError:
+        return True
+
+
 def _tensor(value: Any) -> Tensor:
     return value if isinstance(value, Tensor) else torch.as_tensor(value, dtype=torch.float64)
 
@@ -168,6 +176,7 @@ class FixedSumBox(Box):
         finite = values_of((self.upper - self.lower).isfinite())
         if finite is not None and not finite.all():
             raise InputError("FixedSumBox needs finite bounds; for x >= 0 alone, use Simplex")
+        self._loose = _may_exceed(self.upper - self.lower, 30 * self.total.abs())
 
     def check(self, x: Tensor) -> None:
         """Scalar bounds do not say how many entries there are, so this check waits for x."""
@@ -189,15 +198,17 @@ class FixedSumBox(Box):
         # The sum of clamp(x + shift) is piecewise linear in the shift: each entry joins the slope
         # at lower - x, and leaves it at upper - x.
         with torch.no_grad():
-            # The shift is within `reach`. Corners far beyond it would round the near ones away.
-            boxed = x.clamp(lower, upper)
-            missing = total - boxed.sum(1, keepdim=True)
-            reach = (boxed - x).abs().amax(1, keepdim=True) + missing.abs()
             corners, order = torch.cat([lower - x, upper - x], 1).sort()
-            corners = corners.clamp(-reach, reach)
+            first = lower.expand_as(x)
+            if self._loose:  # Corners far beyond any shift would round the near ones away.
+                boxed = x.clamp(lower, upper)
+                missing = total - boxed.sum(1, keepdim=True)
+                reach = (boxed - x).abs().amax(1, keepdim=True) + missing.abs()
+                corners = corners.clamp(-reach, reach)
+                first = (x + corners[:, :1]).clamp(lower, upper)
             slopes = torch.where(order < x.size(1), 1, -1).cumsum(1)[:, :-1]
             gained = (slopes * corners.diff()).cumsum(1)
-            needed = total - (x + corners[:, :1]).clamp(lower, upper).sum(1, keepdim=True)
+            needed = total - first.sum(1, keepdim=True)
             piece = (gained < needed).sum(1, keepdim=True).clamp(max=gained.size(1) - 1)
             inside = (corners.gather(1, piece) + corners.gather(1, piece + 1)) / 2
         # On that piece the same entries are free throughout, so one Newton step is exact.

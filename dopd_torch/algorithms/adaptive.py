@@ -17,6 +17,7 @@ _PROPORTIONAL = 2.5
 _INTEGRAL = 0.5
 _QUIET = 1e-12  # Keeps rounding noise from being scaled up to a full step.
 _FADE = 0.25  # What a review keeps of a loose agent's steepest constraint slopes.
+_LATE, _SETTLED_GROWTH = 256, 8
 _PATIENCE = 8  # The round until which an agent that sees no length waits to hear of one.
 
 _BLIND_WIDTH = 1e-6  # Its width after that: the only number here with a unit, and soon outgrown.
@@ -115,11 +116,14 @@ class AdaptiveDOPD(Algorithm):
         # S_i dwarfs a tight agent's pushes once loose agents have raised C far above its own range.
         most = t * (4 * (slopes * width / nonzero(ranges)).sum(1, keepdim=True)).square() + _QUIET
         stale = review & ~loose & (ranges[:, :1] > 0) & (state["squares"] > most)
+        # Growth relies on these slopes, so in the long gaps of a late run it is held closer.
+        settled = (t >= _LATE) & (width < state["ceiling"]) & (x != state["anchor"]).any(1, True)
+        ceiling = (_SETTLED_GROWTH * width).where(settled, scales.MOST_CHANGE * width)
         return state | {
             "squares": most.where(stale, state["squares"]).where(~narrowed, _QUIET),
             "slopes": slopes,
             "width": width,
-            "ceiling": (scales.MOST_CHANGE * width).minimum(limit).maximum(width),
+            "ceiling": ceiling.minimum(limit).maximum(width),
             "anchor": x.where(narrowed, state["anchor"]),
             "loose": loose.to(x.dtype),
             "pinned": pinned.to(x.dtype),
@@ -129,14 +133,14 @@ class AdaptiveDOPD(Algorithm):
         width, loose, before = state["width"], state["loose"], state["ranges"]
         # The ranges sum to the own ranges. A fall is paid in parts, so that they stay positive.
         own = state["slopes"] * width
-        spare = (before - own * (0.1 / now.N)).relu()
-        rise = (own - state["own_ranges"]).maximum(-0.5 * spare)
-        debt, y, ranges = now.mix(state["debt"], state["y"], before + rise)
+        spare = before.addcmul(own, _like(-0.1 / now.N, own)).relu()
+        own = own.maximum(state["own_ranges"].sub(spare, alpha=0.5))
+        debt, y, ranges = now.mix(state["debt"], state["y"], before + (own - state["own_ranges"]))
 
         # While all costs are flat, any unit of cost will do: it cancels in `push`.
         units = nonzero(ranges)
         unit, g_range = units[:, :1], ranges[:, 1:]
-        cost_kept, rows_kept = _split(1 + loose * ((before - ranges) / units))
+        cost_kept, rows_kept = _split(_like(1, y).addcmul((before - ranges) / units, loose))
         debt = debt / rows_kept.clamp(min=0.5)
         past = (state["squares"] * cost_kept.square()).clamp(min=_QUIET)
 
@@ -144,23 +148,24 @@ class AdaptiveDOPD(Algorithm):
         scale = nonzero(g_range.maximum(y.abs()))
         rate = unit / scale
         # The steps shrink as t^(-1/2), which leaves room to hold the constraint ever more firmly.
-        firmness = raised(now.t, 0.25)
-        price = rate * ((debt + _PROPORTIONAL * firmness * y).relu() / scale)
+        firmness = _like(raised(now.t, 0.25), y)
+        price = rate * (debt.addcmul(y, firmness, value=_PROPORTIONAL).relu() / scale)
 
         push = now.gradient(state["x"], price) * (width / unit)
-        squares = past + push.square().sum(1, keepdim=True)
+        squares = past + _squared_norms(push)
         x = self.feasible_set(state["x"].addcmul(push, width / squares.sqrt(), value=-_STEP))
         length = nonzero(width)
-        moved = ((x - state["x"]) / length).square().sum(1, keepdim=True)
+        moved = _squared_norms((x - state["x"]) / length)
 
-        debt = (debt + _INTEGRAL / firmness * y.lerp(2 * y.minimum(g_range), loose)).relu()
+        debt = debt.addcdiv(y.lerp(2 * y.minimum(g_range), loose), firmness, value=_INTEGRAL).relu()
+        travel = (x - state["anchor"]) / length
         return state | {
             "lam": rate * (debt / scale),
             "debt": debt,
-            "squares": past.addcmul(squares, moved, value=_STEP**-2),
-            "own_ranges": state["own_ranges"] + rise,
+            "squares": past.addcmul(squares, moved, value=1 / _STEP**2),
+            "own_ranges": own,
             "ranges": ranges,
-            "width": scales.travelled_width(width, state["ceiling"], (x - state["anchor"]) / length),
+            "width": scales.travelled_width(width, state["ceiling"], travel),
             **now.track(y, state["g"], x),
         }
 
@@ -168,3 +173,11 @@ class AdaptiveDOPD(Algorithm):
 def _split(columns: Tensor) -> tuple[Tensor, Tensor]:
     """The cost's column, and those of the constraint's rows."""
     return columns[:, :1], columns[:, 1:]
+
+
+def _squared_norms(rows: Tensor) -> Tensor:
+    return rows.square() if rows.size(1) == 1 else rows.square().sum(1, keepdim=True)
+
+
+def _like(number: float | Tensor, like: Tensor) -> Tensor:
+    return number.to(like) if isinstance(number, Tensor) else like.new_full((), number)

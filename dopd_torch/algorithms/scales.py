@@ -79,7 +79,7 @@ def narrowing(width: Tensor, x: Tensor, diameter: Tensor, g: Tensor, slopes: Ten
 
 def nonzero(scale: Tensor) -> Tensor:
     """A divisor: `scale`, with 1 in place of 0."""
-    return scale.where(scale > 0, 1)
+    return torch.threshold(scale, 0, 1)
 
 
 def _least_length(values: Tensor, slopes: Tensor) -> Tensor:
