@@ -78,6 +78,41 @@ def test_diameter_covers_the_set(name):
     assert seen[0] >= stated[0] / 1.5
 
 
+@pytest.mark.parametrize("unit", [1e-24, 1e19])
+def test_no_square_overflows_in_float32(unit):
+    x = (unit * (1 + rand(N, 4))).float()
+    close(Ball(unit)(x) / unit, Ball(1)(x / unit), 1e-6)
+    for project, width in [
+        (Box(0, unit), 2),
+        (FixedSumBox(0, unit, unit), 2**0.5),
+        (Product([Box(0, unit), Ball(unit)], [2, 2]), 6**0.5),
+        (lambda x: x.clamp(0, unit), 2),
+    ]:
+        close(diameter(project, project(x)) / unit, [width] * N, 1e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_loose_bounds_cost_no_precision(dtype):
+    x = (4 * rand(20, n) - 2).to(dtype)
+    for far in (1e4, 1e12, 1e30):
+        close(FixedSumBox(-far, far, 1)(x), x - x.mean(1, keepdim=True) + 1 / n, 1e-5)
+        close(FixedSumBox(0, far, 1)(x), Simplex()(x), 1e-5)
+        close(FixedSumBox(-far, 0, -1)(x), -Simplex()(-x), 1e-5)
+        assert (diameter(FixedSumBox(-far, 0, -1), x) >= 1.41).all()
+        assert Ball(3 * far, far)(x).equal(x)
+    with pytest.raises(InputError, match="is empty"):
+        checked_projection(FixedSumBox(0, 1e30, -1), x)
+
+
+@pytest.mark.parametrize("size", [0, 1e-24, 1, 1e10, 1e30])
+def test_an_unbounded_callable_has_no_finite_diameter(size):
+    def one_way_out(x):
+        return torch.cat([x[:, :-1].clamp(0, 1), x[:, -1:].relu()], 1)
+
+    for project in (torch.relu, one_way_out):
+        assert diameter(project, project(torch.full((2, n), float(size)))).isinf().all()
+
+
 @pytest.mark.parametrize("name", SETS)
 def test_projections_can_be_differentiated(name):
     assert torch.autograd.gradcheck(SETS[name][0], (4 * rand(N, n, seed=5) - 2).requires_grad_())
