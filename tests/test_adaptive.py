@@ -104,7 +104,9 @@ def pairs(count):
 
 def shared_by_two(cases, rounds, dtype=torch.float64, project=None):
     """The README's example, for each (unit, start, lower, upper) at once. The answer is 1 and 3."""
-    unit, start, lower, upper = torch.tensor(cases, dtype=dtype).repeat_interleave(2, 0).T[..., None]
+    unit, start, lower, upper = (
+        torch.tensor(cases, dtype=dtype).repeat_interleave(2, 0).T[..., None]
+    )
     wish = unit * torch.tensor([[3], [5]]).repeat(len(cases), 1)
     algorithm = AdaptiveDOPD(lambda x: x - 2 * unit, project or Box(unit * lower, unit * upper))
     state, edges = algorithm.init(unit * start), pairs(len(cases))
@@ -114,7 +116,8 @@ def shared_by_two(cases, rounds, dtype=torch.float64, project=None):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "project"), [(torch.float32, None), (torch.float64, None), (torch.float32, torch.relu)]
+    ("dtype", "project"),
+    [(torch.float32, None), (torch.float64, None), (torch.float32, torch.relu)],
 )
 def test_any_bounds_that_hold_the_answer_give_it(dtype, project):
     bounds = [(0, 10), (0, 1e4), (-1e6, 1e6), (0, 1e12), (0, inf), (-inf, 5), (-inf, inf)]
@@ -153,9 +156,7 @@ def test_linear_costs_with_one_agent_holding_the_budget():
 
 def test_a_market_in_which_nobody_sees_a_length():
     wish = 4 * rand(N, 1)
-    state = run(
-        lambda x: x, Box(-inf, inf), lambda x, t: (x * (x - 2 * wish))[:, 0], 0 * wish, 600
-    )
+    state = run(lambda x: x, Box(-inf, inf), lambda x, t: (x * (x - 2 * wish))[:, 0], 0 * wish, 600)
     close(state.x, wish - wish.mean(), 0.01)
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from dopd_torch.algorithms import scales
 from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.algorithms.round import Round
-from dopd_torch.algorithms.scales import nonzero
+from dopd_torch.algorithms.scales import least_length, nonzero
 from dopd_torch.rows import Rows
 from dopd_torch.sets import diameter
 from dopd_torch.step_sizes import raised
@@ -17,10 +17,10 @@ _PROPORTIONAL = 2.5
 _INTEGRAL = 0.5
 _QUIET = 1e-12  # Keeps rounding noise from being scaled up to a full step.
 _FADE = 0.25  # What a review keeps of a loose agent's steepest constraint slopes.
-_LATE, _SETTLED_GROWTH = 256, 8
+_LATE = 256  # The round from which a settled agent's growth between reviews is held to:
+_SETTLED_GROWTH = 8
 _PATIENCE = 8  # The round until which an agent that sees no length waits to hear of one.
-
-_BLIND_WIDTH = 1e-6  # Its width after that: the only number here with a unit, and soon outgrown.
+_BLIND_WIDTH = 1e-3  # Its width after that: the one number with a unit, and only a first guess.
 
 _RELEASED = ("f_range", "g_range", "own_f_range", "own_g_range", "diameter")
 
@@ -95,17 +95,19 @@ class AdaptiveDOPD(Algorithm):
         # A callable's diameter is an estimate, so only a clear change shows that the set is new.
         pinned = (state["pinned"] > 0) & (limit <= 2 * width) & (width <= 2 * limit)
         limit = width.where(pinned, limit)
-        # A review acts on what mixing has spread since the last, so an extra call must not make one.
+        # A review needs time to spread before the next, so an extra call must not make one.
         t = now.t.long() if isinstance(now.t, Tensor) else now.t
         review = ~pinned & (t & (t - 1) == 0)
 
         first = scales.first_width(x, limit, torch.cat([cost, y], 1), present)
         width = width.where(width > 0, first)
-        useful = scales.useful_width(width, y, ranges, present.maximum(state["slopes"]))
+        steepest = present.maximum(state["slopes"])
+        useful = scales.useful_width(width, y, ranges, steepest)
         useful = useful.where(useful > 0, torch.zeros_like(width) + _BLIND_WIDTH * (t >= _PATIENCE))
         width = width.maximum(useful.minimum(limit)).where(review, width)
 
-        factor = scales.narrowing(width, x, limit, state["g"], row_slopes)
+        reach, usual = least_length(state["g"], row_slopes), least_length(ranges, steepest)
+        factor = scales.narrowing(width, x, state["anchor"], limit, reach, usual)
         factor = factor.where(review & (t >= _PATIENCE), 1)
         width, narrowed = width * factor, factor < 1
         loose = (width < limit) | narrowed

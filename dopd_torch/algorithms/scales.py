@@ -49,13 +49,13 @@ def first_width(x: Tensor, diameter: Tensor, values: Tensor, slopes: Tensor) -> 
     size = norms(x)
     tight = diameter <= (4 * x.abs().sum(1, keepdim=True)).minimum(_OVERSIZE * size)
     values, slopes = torch.cat([values, size], 1), torch.cat([slopes, torch.ones_like(size)], 1)
-    least = _least_length(values, slopes.where(values != 0, 0))
+    least = least_length(values, slopes.where(values != 0, 0))
     return diameter.where(tight, least.maximum(_FINEST * size).minimum(diameter))
 
 
-def travelled_width(width: Tensor, ceiling: Tensor, moved: Tensor) -> Tensor:
-    """Follow the way `moved`, [N, n], as in DoG (Ivgi, Hinder and Carmon, 2023)."""
-    return (moved.norm(dim=1, keepdim=True) * (_SPAN * width)).clamp(width, ceiling)
+def travelled_width(width: Tensor, ceiling: Tensor, travel: Tensor) -> Tensor:
+    """Follow `travel`, [N, n] in widths, as DoG does (Ivgi, Hinder and Carmon, 2023)."""
+    return (travel.norm(dim=1, keepdim=True) * (_SPAN * width)).clamp(width, ceiling)
 
 
 def useful_width(width: Tensor, y: Tensor, ranges: Tensor, slopes: Tensor) -> Tensor:
@@ -66,13 +66,20 @@ def useful_width(width: Tensor, y: Tensor, ranges: Tensor, slopes: Tensor) -> Te
     rows, row_ranges = slopes[:, -y.size(1) :], ranges[:, -y.size(1) :]
     shortfall = (y / nonzero(row_ranges)).where((rows > 0) & (row_ranges > 0), 0)
     width = width * shortfall.amax(1, keepdim=True).clamp(1, MOST_CHANGE)
-    return width.maximum(_LEAST_SHARE * _least_length(ranges, slopes))
+    return width.maximum(_LEAST_SHARE * least_length(ranges, slopes))
 
 
-def narrowing(width: Tensor, x: Tensor, diameter: Tensor, g: Tensor, slopes: Tensor) -> Tensor:
-    """The factor for a width left over from a far start or a wider set; elsewhere exactly 1."""
-    length = norms(x).maximum(_least_length(g, slopes))
-    wanted = (4 * length).where((width > _OVERSIZE * length) & (length > 0), width)
+def narrowing(
+    width: Tensor, x: Tensor, anchor: Tensor, diameter: Tensor, reach: Tensor, usual: Tensor
+) -> Tensor:
+    """The factor for a width left over from a far start or a wider set; elsewhere exactly 1.
+
+    `reach` is how far the agent is from its own g = 0, and `usual` the network's mean width.
+    """
+    length = norms(x).maximum(reach)
+    # An agent that has always been near 0 may only be passing it, and must keep up with the rest.
+    wanted = (4 * length).where(norms(x - anchor) > 4 * length, (4 * length).maximum(usual / 4))
+    wanted = wanted.where((width > _OVERSIZE * length) & (length > 0), width)
     wanted = wanted.where((wanted <= 2 * diameter) | (diameter == 0), diameter)
     return (wanted / nonzero(width)).clamp(min=1 / MOST_CHANGE).where(wanted < width, 1)
 
@@ -82,7 +89,7 @@ def nonzero(scale: Tensor) -> Tensor:
     return torch.threshold(scale, 0, 1)
 
 
-def _least_length(values: Tensor, slopes: Tensor) -> Tensor:
+def least_length(values: Tensor, slopes: Tensor) -> Tensor:
     """The least |value| / slope among the columns that have a slope, or 0 if none has."""
     lengths = (values.abs() / nonzero(slopes)).where(slopes > 0, torch.inf)
     return _finite(lengths.amin(1, keepdim=True))

@@ -109,7 +109,10 @@ class NumpyRouting:
 
 
 class NumpyDispatch:
-    """`AdaptiveDOPD` on generated dispatch, with Metropolis weights."""
+    """`AdaptiveDOPD` on generated dispatch, with Metropolis weights.
+
+    No generator there is ever loose, so this leaves out the work that widths need.
+    """
 
     def __init__(self, problem: Dispatch) -> None:
         self.problem, N = problem, problem.N
