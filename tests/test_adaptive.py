@@ -1,11 +1,11 @@
 import pytest
 import torch
+from dopd_torch.algorithms.round import Round
 from helpers import LISTED_OPTIMA, close, engine_for, play, rand, train
 from torch import inf
 from torch_geometric.data import Data
 
 from dopd_torch import AdaptiveDOPD, Ball, Box, FixedSumBox, GraphSequence, Simplex
-from dopd_torch.algorithms.round import Round
 from dopd_torch.algorithms.scales import row_slopes
 
 N = 6
@@ -176,7 +176,7 @@ def test_a_state_of_the_first_release_goes_on_as_it_would_have():
     x, y, zero = 0 * wish, 0 * wish - 2, 0 * wish
     stored = {"x": x, "y": y, "g": y, "diameter": width, "squares": zero + 1e-12}
     ranges = ("f_range", "g_range", "own_f_range", "own_g_range")
-    stored |= {name: zero for name in ("lam", "debt", *ranges)}
+    stored |= dict.fromkeys(("lam", "debt", *ranges), zero)
     algorithm = AdaptiveDOPD(lambda x: x - 2, Box(0, 1e4))
     own, debt, squares = zero, 0.0, stored["squares"]
     for t in range(1, 40):

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from dopd_torch.algorithms import scales
 from dopd_torch.algorithms.base import Algorithm
-from dopd_torch.algorithms.round import Round
 from dopd_torch.algorithms.scales import least_length, nonzero
+from dopd_torch.engine.round import Round
 from dopd_torch.rows import Rows
 from dopd_torch.sets import diameter
 from dopd_torch.step_sizes import raised

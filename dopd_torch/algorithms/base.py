@@ -60,6 +60,10 @@ class Algorithm(nn.Module):
         """The `fields` of round 1, each with a row for each agent."""
         return {"x": x, "lam": torch.zeros_like(g), "y": g.clone(), "g": g}
 
+    def upgraded(self, state: Rows) -> Rows:
+        """The state's `fields`, from those that an earlier release stored."""
+        return state
+
     def calibrates(self, t: int) -> bool:
         """Whether `calibrate` runs in round t: at 1, 2, 4, 8, ... if the class has one."""
         return type(self).calibrate is not Algorithm.calibrate and t & (t - 1) == 0
@@ -239,7 +243,7 @@ class Algorithm(nn.Module):
         """A state's fields, its round, its agents' networks if several, and what is in transit."""
         if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
             raise InputError("inference_mode turns off the gradients; use torch.no_grad() instead")
-        held = states.contents(state)
+        held = self.upgraded(states.contents(state))
         try:
             rows = {name: held[name] for name in self.fields}
             transit = {name: held[name] for name in IN_TRANSIT if name in held and name not in rows}

@@ -7,7 +7,7 @@ number that has a unit, branches on a value, or looks at another agent's row.
 import torch
 from torch import Tensor
 
-from dopd_torch.algorithms.round import Round, values_and_gradient
+from dopd_torch.engine.round import Round, values_and_gradient
 from dopd_torch.sets import norms
 
 _FEW_ROWS = 16  # Up to here a pass a row is cheap, and it needs no second derivative.

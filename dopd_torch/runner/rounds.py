@@ -60,7 +60,7 @@ class Rounds:
         return {name: self.state[name] for name in names if name in self.state}
 
     def restore(self, t: int, rows: Rows, totals: Rows) -> None:
-        self.state.update(rows | {"t": t + 1})
+        self.state.update(self.algorithm.upgraded(rows) | {"t": t + 1})
         self.problem.totals = totals
 
     @torch.no_grad()
