@@ -1,149 +1,141 @@
-# ruff: noqa
-# mypy: ignore-errors
+"""Constant steps, for a world that moves. The paper's proof does not cover this rule."""
+
+from numbers import Integral
+from typing import Any
+
 import torch
+from torch import Tensor
+
+from dopd_torch.algorithms import stiffness
 from dopd_torch.algorithms.base import Algorithm
-from dopd_torch.algorithms.adaptive import _row_slopes
-from dopd_torch.sets import diameter
+from dopd_torch.engine.round import Round, RowFunction
+from dopd_torch.errors import InputError
+from dopd_torch.rows import Rows
+from dopd_torch.sets import Projection
 
-K = dict(
-    I=0.15,
-    P=0.6,
-    span=4,
-    blend=0.75,
-    every=128,
-    probe=0.05,
-    least=1e-4,
-    most=1.0,
-    decay=0.5,
-    clamp=1,
-    own=0.5,
-)
-
-
-def norm(v):
-    top = v.abs().amax(1, keepdim=True)
-    top = top.where(top > 0, 1)
-    return (v / top).norm(dim=1, keepdim=True) * top
-
-
-def ratio(a, b, other=0.0):
-    return (a / b.where(b > 0, 1)).where(b > 0, other)
-
-
-def dot(a, b):
-    return (a * b).sum(1, keepdim=True)
+# Pure numbers, the same for every problem.
+_INTEGRAL = 1 / 8  # Of the proportional gain. More would oscillate where messages are slow.
+_COUPLING = 0.7  # Below 1, since neighbours take over most of the violation that a move causes.
+_LONGEST_TRIAL = 2  # In reaches.
+_BLOCKED = 1e-20  # The square of a move, in reaches, that is too short to show any curvature.
 
 
 class TrackingDOPD(Algorithm):
+    """Follows costs, budgets and sets that move, over links that may lose or delay messages.
+
+    It needs no step size and no bounds, and gives the same decisions in any units. It is a
+    linearised Tracking-ADMM (Falsone, Notarnicola, Notarstefano and Prandini, 2020). A tilde marks
+    a value after the exchange, and [.]_+ leaves equalities alone:
+
+        p_i(v) = [lam~_i + k_i (y~_i + g_i(v) - g_i(x_i))]_+
+        u_i(v) = grad f_it(v) + grad g_i(v)' p_i(x_i)
+        v_i    = P_i[x_i - u_i(x_i) / h_i],  a trial, with s_i = v_i - x_i
+        L_i    = (s_i' (u_i(v_i) - u_i(x_i))
+                  + 0.7 (g_i(v_i) - g_i(x_i))' (p_i(v_i) - p_i(x_i))) / |s_i|^2
+        x_i   <- P_i[x_i - u_i(x_i) / max(h_i, L_i)]
+        h_i   <- max(h_i / 2, L_i)
+        lam_i <- [lam~_i + k_i y~_i / 8]_+
+        y_i   <- y~_i + g_i(new x_i) - g_i(old x_i)
+
+    Both ends of the trial use this round's cost, so L_i is a curvature even if costs change. Before
+    the trial, h_i is clamped to keep its length within limits. The stiffness k_i, which turns each
+    row's violation into a price, and those limits come from `stiffness.measure`.
+
+    Args:
+        equalities: how many of the constraint's first columns must sum to exactly 0.
+
+    The other arguments are those of `Algorithm`.
+    """
+
+    fields = (*Algorithm.fields, "least_price", *stiffness.FIELDS)
     push_sum = True
     survives_loss = True
-    fields = ("x", "lam", "y", "g", "C", "R", "reach", "h", "floor", "width", "ownC", "peak")
 
-    def __init__(self, constraint, feasible_set=None, equalities=0, **o):
-        super().__init__(constraint, feasible_set, **o)
-        self.equalities = equalities
-
-    def calibrates(self, t):
-        return t & (t - 1) == 0 or t % K["every"] == 0
-
-    def start(self, x, g):
-        z = torch.zeros_like(x[:, :1])
-        floor = torch.zeros_like(g)
-        floor[:, : self.equalities] = -torch.inf
-        return super().start(x, g) | dict(
-            C=z, R=torch.zeros_like(g), reach=z, h=z, floor=floor, width=z, ownC=z, peak=z
-        )
-
-    def calibrate(self, s, now):
-        x, g, y = s["x"], s["g"], s["y"]
-        one = x.new_ones(len(x))
-        f, u = now.pull_back(now.cost, x, one)
-        F = norm(u)
-        a = _row_slopes(now, x, g)
-
-        def nearest(v, a):
-            d = ratio(v, a)
-            d = d.where(d > 0, torch.inf).amin(1, keepdim=True)
-            return d.where(d.isfinite(), 0)
-
-        viol = g.maximum(s["floor"]).abs().maximum(y.maximum(s["floor"]).abs())
-        size = (K["span"] * norm(x).maximum(nearest(viol, a))).maximum(
-            K["own"] * nearest(s["R"], a)
-        )
-        size = size.maximum(0.01 * s["peak"])
-        width = s["width"].maximum(diameter(self.feasible_set, x)[:, None])
-        size = size.where(
-            size > 0,
-            nearest(
-                torch.cat([f[:, None].abs(), g.abs(), width], 1), torch.cat([F, a, one[:, None]], 1)
-            ),
-        )
-        peak = s["peak"].maximum(size.minimum(width))
-        D = size.minimum(width)
-        reach = D.where(D > 0, size.where(size > 0, 1))
-        way = ratio(u, F, x.size(1) ** -0.5) * (K["probe"] * D)
-        p, q = self.feasible_set(x + way), self.feasible_set(x - way)
-        ch = norm(p - q)
-        d = ratio(p - q, ch)
-        bend = (
-            (
-                dot(now.pull_back(now.cost, p, one)[1] - now.pull_back(now.cost, q, one)[1], d)
-                * ratio(D, ch)
-                * D
+    def __init__(
+        self,
+        constraint: RowFunction,
+        feasible_set: Projection | None = None,
+        equalities: int = 0,
+        **options: Any,
+    ) -> None:
+        super().__init__(constraint, feasible_set, **options)
+        if isinstance(equalities, bool) or not isinstance(equalities, Integral) or equalities < 0:
+            raise InputError(
+                "equalities counts the constraint's first columns that sum to exactly 0; give a "
+                f"whole number, 0 or more, not {equalities!r}"
             )
-            .nan_to_num(0, 0, 0)
-            .relu()
-        )
-        own = (F * D).maximum(K["probe"] * bend)
-        own = own.where(own > 0, s["ownC"])
-        mix = lambda old, new: old.lerp(new, K["blend"]).where(old > 0, new)
-        C = mix(s["C"], own)
-        Cu = s["C"].where(s["C"] > 0, C)
-        R = mix(s["R"], a * D / (1 + ratio(bend, Cu)).sqrt())
-        lim = K["clamp"] * now.t * ratio(s["C"], s["R"], torch.inf)
-        h = s["h"] * ratio(reach, s["reach"]) ** 2 * ratio(s["C"], C, 1.0)
-        return s | dict(
-            C=C,
-            R=R,
-            reach=reach,
-            h=h,
-            width=width,
-            ownC=own,
-            peak=peak,
-            lam=s["lam"].clamp(-lim, lim),
-        )
+        self.equalities = int(equalities)
 
-    def update(self, s, now):
-        (lam, C, R), (y,) = now.exchange((s["lam"], s["C"], s["R"]), (s["y"],))
-        x, reach, floor = s["x"], s["reach"], s["floor"]
-        unit = C.where(C > 0, 1)
-        Rs = R.where(R > 0, torch.inf)
-        level = unit / Rs
-        push = level * (y / Rs)
-        raw = lam + K["P"] * push
-        price = raw.maximum(floor)
-        u = now.gradient(x, price)
-        k = reach / unit
-        un = u * k
-        top = un.abs().amax(1, keepdim=True).clamp(min=1e-30)
-        h = s["h"].clamp(top / K["most"], top / K["least"])
-        trial = self.feasible_set(x - un / h * reach)
-        dg = now.constraint(trial) - now.usage
-        u1 = now.pull_back(
-            lambda x: now.cost(x) + (now.constraint(x) * price).sum(1), trial, x.new_ones(len(x))
-        )[1]
-        mv = (trial - x) / reach
-        bend = (
-            dot(mv, (u1 - u) * k)
-            + dot((raw + K["P"] * level * (dg / Rs)).maximum(floor) - price, dg) / unit
+    def start(self, x: Tensor, g: Tensor) -> Rows:
+        if self.equalities > g.size(1):
+            raise InputError(
+                f"equalities is {self.equalities}, but the constraint has shape {list(g.shape)}; "
+                f"give at most {g.size(1)}"
+            )
+        signed = torch.arange(g.size(1), device=g.device) < self.equalities
+        least_price = torch.zeros_like(g).masked_fill(signed, -torch.inf)
+        return super().start(x, g) | {"least_price": least_price} | stiffness.start(x, g)
+
+    def calibrates(self, t: int) -> bool:
+        return super().calibrates(t) or t % stiffness.EPOCH == 0
+
+    def calibrate(self, state: Rows, now: Round) -> Rows:
+        return state | stiffness.measure(state, now, self.feasible_set)
+
+    def update(self, state: Rows, now: Round) -> Rows:
+        (lam, give, next_give, stake), (y,) = now.exchange(
+            [state[name] for name in ("lam", "give", "next_give", "stake")], [state["y"]]
         )
-        L = (bend / dot(mv, mv).clamp(min=1e-30)).nan_to_num(torch.inf).minimum(top / K["least"])
-        h = h.maximum(L)
-        x = self.feasible_set(x - un / h * reach)
-        return s | dict(
-            lam=(lam + K["I"] * push * (C > 0)).maximum(floor),
-            C=C,
-            R=R,
-            h=L.maximum(h * K["decay"]),
-            **now.track(y, s["g"], x),
+        x, least_price, reach, ruler = (state[k] for k in ("x", "least_price", "reach", "ruler"))
+        # Until it hears of any cost, an agent prices violations in a unit of its own, which cancels
+        # in its step. It must keep nothing in that unit.
+        has_cost = stake > 0
+        root = give.maximum(state["least_give"]).where(has_cost, state["costless_give"])
+        push = y / root / root  # k is 1 / root^2, which alone could overflow.
+        asked = lam + push
+        price = asked.maximum(least_price)
+
+        slope = now.gradient(x, price)
+        steepest = slope.abs().amax(1, keepdim=True)
+        sloped = steepest > 0
+        steepest = steepest.where(sloped, 1)
+        # h times the reach: the slope that would move x by one reach.
+        resistance = state["resistance"].clamp(
+            steepest / _LONGEST_TRIAL, steepest / state["shortest_trial"]
         )
+        trial = self.feasible_set(x.addcmul(slope / resistance, reach, value=-1))
+
+        g, trial_slope = _usage_and_slope(now, trial, price)
+        move, used = (trial - x) / ruler, g - now.usage
+        price_rise = asked.addcdiv(used / root, root).maximum(least_price) - price
+        work = _dot(move, trial_slope - slope).addcdiv(
+            _dot(price_rise, used), ruler, value=_COUPLING
+        )
+        # A trial that overflowed counts as very steep.
+        met = (work / _dot(move, move).clamp(min=_BLOCKED)).nan_to_num(torch.finfo(x.dtype).max)
+        x = self.feasible_set(x.addcmul(slope / resistance.maximum(met), reach, value=-1))
+
+        next_lam = lam.addcmul(push, has_cost, value=_INTEGRAL).maximum(least_price)
+        return state | {
+            "lam": next_lam,
+            "give": give,
+            "next_give": next_give,
+            "stake": stake,
+            "resistance": met.maximum(resistance / 2).where(sloped & has_cost, state["resistance"]),
+            "lam_path": state["lam_path"] + (next_lam - lam).abs(),
+            **now.track(y, state["g"], x),
+        }
+
+
+def _usage_and_slope(now: Round, x: Tensor, price: Tensor) -> tuple[Tensor, Tensor]:
+    """g(x), and what `now.gradient` would return, without charging the round."""
+    values, slope = now.pull_back(
+        lambda x: torch.cat([now.cost(x)[:, None], now.constraint(x)], 1),
+        x,
+        torch.nn.functional.pad(price, (1, 0), value=1.0),
+    )
+    return values[:, 1:], slope
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(1, keepdim=True)
