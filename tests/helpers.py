@@ -13,7 +13,7 @@ from unittest import mock
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from dopd_torch import DOPD, DOPP, DUST, AdaptiveDOPD
+from dopd_torch import DOPD, DOPP, DUST, AdaptiveDOPD, TrackingDOPD
 from dopd_torch.runner import cli
 from dopd_torch.runner.options.config import load_config
 from dopd_torch.runner.ranks import Ranks
@@ -33,7 +33,7 @@ LISTED_OPTIMA = {
     "2000_goc": 942434.83,
     "13659_pegase": 8735978.38,
 }
-ALGORITHMS = [DOPD, AdaptiveDOPD, DOPP, DUST]
+ALGORITHMS = [DOPD, AdaptiveDOPD, TrackingDOPD, DOPP, DUST]
 NO_EDGES = torch.empty(2, 0, dtype=torch.long)
 
 

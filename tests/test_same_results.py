@@ -17,7 +17,7 @@ from dopd_torch.engine.tape import Tape
 PAIRS = [
     f"problem={p} algorithm={a}"
     for p in ("routing", "dispatch", "charging")
-    for a in ("dopd", "adaptive", "dopp", "dust")
+    for a in ("dopd", "adaptive", "tracking", "dopp", "dust")
 ]
 
 
