@@ -1,5 +1,6 @@
 """Real processes, talking over loopback."""
 
+import shutil
 import signal
 import socket
 import subprocess
@@ -20,7 +21,7 @@ def torchrun(ranks, *arguments):
     [
         (3, "problem=routing,dispatch,charging algorithm=dopd,adaptive,dopp,dust N=10 seed=1"),
         (2, "N=2,131 runs=2 Q=2 hindsight=false algorithm=dopd,adaptive"),
-        (3, "N=3,70 problem=dispatch problem.directed=true algorithm=dust"),
+        (3, "N=3,70 problem=dispatch problem.directed=true algorithm=dust,tracking"),
     ],
     ids=["every pair", "batches and wide messages", "one-way links"],
 )
@@ -56,9 +57,17 @@ def test_a_sweep_goes_on_past_a_refused_run(tmp_path):
     assert (tmp_path / "sweep" / "N=3" / "summary.json").exists()
 
 
-def test_a_resumed_run_can_change_its_ranks(tmp_path):
-    train(tmp_path / "whole", "N=9", "T=300")
-    train(tmp_path / "parts", "N=9", "T=50")
+OWN = ROOT / "experiments" / "examples" / "own_problem"
+LOSSY_STEPS = "problem=heating problem.hours=3 problem.loss=0.3 problem.delay=2 hindsight=false"
+
+
+@pytest.mark.parametrize("options", ["N=9", LOSSY_STEPS], ids=["paper", "lossy steps"])
+def test_a_resumed_run_can_change_its_ranks(tmp_path, monkeypatch, options):
+    shutil.copy(OWN / "heating.py", tmp_path)
+    monkeypatch.syspath_prepend(OWN)
+    options = "--config-dir", OWN / "conf", *options.split()
+    train(tmp_path / "whole", *options, "T=300")
+    train(tmp_path / "parts", *options, "T=50")
     torchrun(2, TRAIN, "resume=parts", "T=200")
     assert dopd("resume=parts", "T=300").code == 0
     same_results(tmp_path / "parts", tmp_path / "whole", 1e-9)

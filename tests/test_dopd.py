@@ -5,7 +5,16 @@ import torch
 from baselines.single_agent import CooperLoop, LibraryCall
 from helpers import ALGORITHMS, NO_EDGES, close, doubly_stochastic, edges_of, rand
 
-from dopd_torch import DOPD, DUST, AdaptiveDOPD, Box, GraphSequence, InputError, SmoothMax
+from dopd_torch import (
+    DOPD,
+    DUST,
+    AdaptiveDOPD,
+    Box,
+    GraphSequence,
+    InputError,
+    SmoothMax,
+    TrackingDOPD,
+)
 
 PAIR = torch.tensor([[0, 1], [1, 0]])
 
@@ -91,8 +100,10 @@ def test_a_change_spreads_one_hop_a_round_at_most(kind):
             for state, c in zip(states, targets, strict=True)
         ]
         differs = sum((states[0][k] != states[1][k]).any(1) for k in kind.fields)
-        # The adaptive method sends its cost range at once; the others send news a round later.
-        assert int(differs.nonzero().max()) == (t if kind is AdaptiveDOPD else t - 1)
+        # The self-scaling methods send their scales at once; the others send news a round later.
+        assert int(differs.nonzero().max()) == (
+            t if kind in (AdaptiveDOPD, TrackingDOPD) else t - 1
+        )
 
 
 def test_one_agent_follows_cooper():

@@ -1,6 +1,7 @@
 import re
 
 import compare
+import moving_budget
 import numpy as np
 import pytest
 import reproduce
@@ -72,3 +73,14 @@ def test_compare_prints_a_row_for_each_algorithm(capsys):
     rows = capsys.readouterr().out.splitlines()[2:]
     assert [row.split("`")[1] for row in rows] == ["dopd", "adaptive", "dopp", "dust"]
     assert len({row.split("|")[3] for row in rows}) == 1  # All are charged at the same start.
+
+
+def test_tracking_follows_a_moving_budget_more_closely_than_the_papers_method(tmp_path):
+    moving_budget.main(["--rounds=5", "--output=figure.png"])
+    assert (tmp_path / "figure.png").stat().st_size > 10_000
+    limits = moving_budget.budget(500)
+    miss = {
+        k: (v / 20 - limits)[100:].abs().mean()
+        for k, v in moving_budget.use_of_budget(limits).items()
+    }
+    assert miss["TrackingDOPD"] < miss["DOPD"] / 2

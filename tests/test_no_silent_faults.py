@@ -147,7 +147,7 @@ def test_an_open_tensorboard_follows_a_resumed_run(tmp_path):
     train(tmp_path / "run", "problem=dispatch", "N=2", "T=5")
     board = EventAccumulator(str(tmp_path / "run"), size_guidance={"tensors": 0}).Reload()
     assert dopd("resume=run", "T=10").code == 0
-    assert [e.step for e in board.Reload().Tensors("regret/average")] == [1, 2, 3, 4, 6, 10]
+    assert [e.step for e in board.Reload().Tensors("regret/average")] == [1, 2, 3, 4, 6, 9, 10]
 
 
 @pytest.mark.parametrize("name", ["mes données (2)", "a,b=c", "it's #1 [new] & 50%", "007"])

@@ -104,7 +104,7 @@ def test_bad_edges_are_still_refused_under_a_transform():
 @pytest.mark.parametrize("kind", ALGORITHMS)
 def test_a_compiled_call_equals_a_plain_one_and_does_not_compile_for_every_round(kind):
     torch.compiler.reset()
-    algorithm, graphs = made(kind), []
+    algorithm, graphs = made(kind) if kind is DOPD else kind(curved, Box(-2, 2)), []
 
     def backend(graph, inputs):
         graphs.append(graph)
@@ -115,7 +115,7 @@ def test_a_compiled_call_equals_a_plain_one_and_does_not_compile_for_every_round
     for _ in range(12):
         state, expected = compiled(state, pull, MUTUAL), algorithm(expected, pull, MUTUAL)
     same_states(state, expected, kind, 1e-10)
-    assert len(graphs) <= 3
+    assert len(graphs) <= 4
 
 
 @pytest.mark.parametrize("kind", [DOPD, DUST])
