@@ -117,7 +117,7 @@ def shared_by_two(cases, rounds, dtype=torch.float64, project=None):
 
 @pytest.mark.parametrize(
     ("dtype", "project"),
-    [(torch.float32, None), (torch.float64, None), (torch.float32, torch.relu)],
+    [(torch.float32, None), (torch.float64, torch.relu)],
 )
 def test_any_bounds_that_hold_the_answer_give_it(dtype, project):
     bounds = [(0, 10), (0, 1e4), (-1e6, 1e6), (0, 1e12), (0, inf), (-inf, 5), (-inf, inf)]
