@@ -34,9 +34,10 @@ def _refuse_empty(empty: Tensor, cause: str) -> None:
 def _may_exceed(values: Tensor, limit: Tensor) -> bool:
     """False only if the two can be read and compared, and no value is above its limit."""
     try:
-        return bool((values > limit).any())
-    except RuntimeError:
+        above = values_of(values > limit)
+    except RuntimeError:  # Shapes that do not fit are explained once x is known.
         return True
+    return above is None or bool(above.any())
 
 
 def _tensor(value: Any) -> Tensor:

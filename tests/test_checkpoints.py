@@ -5,11 +5,17 @@ from unittest import mock
 
 import pytest
 import torch
-from helpers import ROOT, dopd, refusal, same_results, start, summary, train, wait_for
+from helpers import ROOT, close, dopd, refusal, same_results, start, summary, train, wait_for
 
 from dopd_torch.runner.results import folder as folders
 
 FIXTURES = ROOT / "tests" / "data" / "format_1"
+# The total cost and violation at which the release that wrote them ends, at T=30.
+AS_RELEASED = {
+    "routing": [1.6692065046536018, 0.002],
+    "dispatch": [508623.2715083186, 2397.5867741281368],
+    "charging": [8.054355807110435, 0.0],
+}
 
 
 def contents(folder):
@@ -126,3 +132,8 @@ def test_run_folders_of_format_1_still_resume(tmp_path, name, options):
     assert dopd("resume=old", "T=30").code == 0
     train(tmp_path / "new", *options.split(), "T=30")
     same_results(tmp_path / "old", tmp_path / "new", 1e-7)
+    close(
+        [summary(tmp_path / "old")[key] for key in ("total_cost", "violation")],
+        AS_RELEASED[name],
+        1e-10,
+    )
