@@ -65,8 +65,8 @@ def test_the_readme_example(feasible_set, share, equalities, price):
     [
         (0, "box", GRAPHS, 1000),
         (10, "none", RING, 1000),
-        (20, "ball", GraphSequence(ONE_WAY, N).with_loss(0.3), 3000),
-        (30, "simplex", GRAPHS.with_loss(0.3, delay=3), 3000),
+        (20, "ball", GraphSequence(ONE_WAY, N).with_loss(0.3), 1500),
+        (30, "simplex", GRAPHS.with_loss(0.3, delay=3), 1500),
     ],
 )
 def test_random_strongly_convex_problems(seed, set_name, graphs, rounds):
@@ -194,6 +194,14 @@ def test_a_curved_row_and_a_start_where_every_slope_is_flat():
         lambda x: x**2 - 1, None, lambda x, paying: -paying * x[:, 0], zeros(N, 1), 600, data=paying
     )
     close(state.x, torch.ones(N, 1), 1e-4)
+
+
+def test_a_long_ring_on_which_one_agent_is_in_the_row():
+    involved, ring = (torch.arange(60) == 0)[:, None], GraphSequence.random(60, 2)
+    state = final(
+        lambda x: involved * (x - 1), None, lambda x: (x[:, 0] - 3) ** 2, zeros(60, 1), 2000, ring
+    )
+    close(state.x, 3 - 2.0 * involved, 2e-2)
 
 
 def test_zero_costs_end_feasible_at_no_price():

@@ -74,8 +74,9 @@ def measure(state: Rows, now: Round, project: Projection) -> Rows:
     own_give = (slopes * length / nonzero(_GAIN * boost * firmness).sqrt()).where(stake > 0, 0)
     give = _adopted_give(state, now, own_give, stake)
 
-    # An agent outside a row must not price it while the row's give is still spreading to it.
-    informed = (give > 0) & (stake > 0) & ((own_give > 0) | (give < 2 * state["last_give"]))
+    # An agent with little part in a row leaves its price to others until their gives have spread.
+    spread = (state["give"] < 2 * state["last_give"]) & (4 * state["next_give"] >= state["give"])
+    informed = (give > 0) & (stake > 0) & (spread | (10 * own_give > give))
     lam = _plausible_lam(state, now, give, stake)
     ranges = slopes * length
     return lengths | {
