@@ -204,6 +204,18 @@ def test_a_long_ring_on_which_one_agent_is_in_the_row():
     close(state.x, 3 - 2.0 * involved, 2e-2)
 
 
+def test_a_price_that_is_answered_late_stops_swinging():
+    """Prices and trackers alike take a long one-way road to the only agent in the row."""
+    involved = (AGENTS == 10)[:, None]
+    senders = torch.cat([AGENTS, torch.tensor([1, 2, 2, 3, 3, 3])])
+    receivers = torch.cat([(AGENTS + 1) % N, torch.tensor([0, 0, 1, 0, 1, 2])])
+    graphs = GraphSequence(torch.stack([senders, receivers]), N)
+    state = final(
+        lambda x: involved * (x - 1), None, lambda x: (x[:, 0] - 3) ** 2, zeros(N, 1), 2000, graphs
+    )
+    close(state.x, 3 - 2.0 * involved, 1e-3)
+
+
 def test_zero_costs_end_feasible_at_no_price():
     state = final(lambda x: x - 0.8, None, lambda x: zeros(N), zeros(N, 1), 100, equalities=1)
     close(state.x.mean(), 0.8, 1e-6)

@@ -26,15 +26,18 @@ _SPAN = 4  # An agent's length, in multiples of |x|.
 _PROBE = 0.05  # Half the chord over which curvature is measured, in lengths.
 _FASTEST_PRICE = 0.2  # The most that a price may gain in a round, in sqrt(stake) / give.
 _MOST_BOOST = 16
+_MOST_CALM = 8
 _FIRST_BOOST = 64  # Before this round, prices are on their way from 0 anyhow.
 _STRAIGHT = 0.6  # The share of a price's steps that must add up, for it to count as held back.
+_LASTING = 0.6  # The share of its last path that a swinging price must keep, to need calming.
+_FAINT = 0.01  # A path too short to need calming, in sqrt(stake) / give.
 _AT_REST = 1e-3  # The share of itself that a price at rest may move between calibrations.
 _SHORTEST_TRIAL = 1e-4, 2e-2  # Its limits, in reaches. The lower is well above rounding.
 _PATIENCE = 16  # Rounds that an agent waits to hear of any length at all.
 
 _BY_ROW = (
     *("give", "next_give", "last_give", "least_give", "costless_give"),
-    *("boost", "last_lam", "lam_path"),
+    *("boost", "calm", "last_lam", "lam_path", "last_path"),
 )
 _BY_AGENT = (
     *("stake", "own_stake", "widest", "longest"),
@@ -70,7 +73,7 @@ def measure(state: Rows, now: Round, project: Projection) -> Rows:
 
     # b_i length^2. The second term fades as the cost's own curvature takes over.
     firmness = bend + _FLAT * stake * (stake / nonzero(stake + _FLAT * bend))
-    boost = _boost(state, now)
+    boost, calm = _boost_and_calm(state, now, stake)
     own_give = (slopes * length / nonzero(_GAIN * boost * firmness).sqrt()).where(stake > 0, 0)
     give = _adopted_give(state, now, own_give, stake)
 
@@ -83,7 +86,9 @@ def measure(state: Rows, now: Round, project: Projection) -> Rows:
         "lam": lam,
         "last_lam": lam,
         "lam_path": torch.zeros_like(lam),
+        "last_path": state["lam_path"],
         "boost": boost,
+        "calm": calm,
         "give": give,
         "last_give": give,
         "next_give": own_give * (own_give / nonzero(give)),
@@ -138,16 +143,22 @@ def _bend(now: Round, project: Projection, x: Tensor, way: Tensor, length: Tenso
     return bend.nan_to_num(0, 0, 0).relu()
 
 
-def _boost(state: Rows, now: Round) -> Tensor:
-    """Double the stiffness of a row whose price keeps moving one way, and else let it fall back.
+def _boost_and_calm(state: Rows, now: Round, stake: Tensor) -> tuple[Tensor, Tensor]:
+    """A factor on each row's stiffness, and a divisor of its price's steps, from the price's path.
 
-    Few agents answer such a price. Steps that averaging undoes show a slow network instead.
+    A price that keeps moving one way has few agents to answer it, and needs more stiffness. One
+    that swings without dying down is answered late, over slow links, and needs shorter steps.
     """
-    lam, path, boost = state["lam"], state["lam_path"], state["boost"]
+    lam, path, boost, calm = (state[name] for name in ("lam", "lam_path", "boost", "calm"))
     straight = ((lam - state["last_lam"]).abs() > _STRAIGHT * path) & (path > 0)
     changed = (2 * boost).where(straight & (now.t >= _FIRST_BOOST), boost / 2)
     # A price at rest tells nothing, so the next change meets the stiffness that settled the last.
-    return boost.where(path < _AT_REST * lam.abs(), changed).clamp(1, _MOST_BOOST)
+    boost = boost.where(path < _AT_REST * lam.abs(), changed)
+
+    lasting = (path > _LASTING * state["last_path"]) & (now.t >= 2 * EPOCH)
+    swinging = lasting & (path * state["give"] > _FAINT * stake.sqrt())
+    calm = (calm / 2).where(straight, (2 * calm).where(swinging, calm))
+    return boost.clamp(1, _MOST_BOOST), calm.clamp(1, _MOST_CALM)
 
 
 def _adopted_give(state: Rows, now: Round, own_give: Tensor, stake: Tensor) -> Tensor:

@@ -34,12 +34,13 @@ class TrackingDOPD(Algorithm):
                   + 0.7 (g_i(v_i) - g_i(x_i))' (p_i(v_i) - p_i(x_i))) / |s_i|^2
         x_i   <- P_i[x_i - u_i(x_i) / max(h_i, L_i)]
         h_i   <- max(h_i / 2, L_i)
-        lam_i <- [lam~_i + k_i y~_i / 8]_+
+        lam_i <- [lam~_i + k_i y~_i / (8 c_i)]_+
         y_i   <- y~_i + g_i(new x_i) - g_i(old x_i)
 
     Both ends of the trial use this round's cost, so L_i is a curvature even if costs change. Before
     the trial, h_i is clamped to keep its length within limits. The stiffness k_i, which turns each
-    row's violation into a price, and those limits come from `stiffness.measure`.
+    row's violation into a price, and those limits come from `stiffness.measure`. So does c_i, which
+    is 1 unless a price has kept swinging.
 
     Args:
         equalities: how many of the constraint's first columns must sum to exactly 0.
@@ -115,7 +116,7 @@ class TrackingDOPD(Algorithm):
         met = (work / _dot(move, move).clamp(min=_BLOCKED)).nan_to_num(torch.finfo(x.dtype).max)
         x = self.feasible_set(x.addcmul(slope / resistance.maximum(met), reach, value=-1))
 
-        next_lam = lam.addcmul(push, has_cost, value=_INTEGRAL).maximum(least_price)
+        next_lam = lam.addcdiv(push * has_cost, state["calm"], value=_INTEGRAL).maximum(least_price)
         return state | {
             "lam": next_lam,
             "give": give,
