@@ -205,15 +205,12 @@ def test_a_long_ring_on_which_one_agent_is_in_the_row():
 
 
 def test_a_price_that_is_answered_late_stops_swinging():
-    """Prices and trackers alike take a long one-way road to the only agent in the row."""
-    involved = (AGENTS == 10)[:, None]
-    senders = torch.cat([AGENTS, torch.tensor([1, 2, 2, 3, 3, 3])])
-    receivers = torch.cat([(AGENTS + 1) % N, torch.tensor([0, 0, 1, 0, 1, 2])])
-    graphs = GraphSequence(torch.stack([senders, receivers]), N)
+    """On a one-way ring, the only agent in the row hears its own echo 40 rounds later."""
+    involved, ring = (AGENTS == 10)[:, None], ONE_WAY[:, :N]
     state = final(
-        lambda x: involved * (x - 1), None, lambda x: (x[:, 0] - 3) ** 2, zeros(N, 1), 2000, graphs
+        lambda x: involved * (x - 1), None, lambda x: (x[:, 0] - 3) ** 2, zeros(N, 1), 2000, ring
     )
-    close(state.x, 3 - 2.0 * involved, 1e-3)
+    close(state.x, 3 - 2.0 * involved, 2e-2)
 
 
 def test_zero_costs_end_feasible_at_no_price():

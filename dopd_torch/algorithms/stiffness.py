@@ -28,7 +28,8 @@ _FASTEST_PRICE = 0.2  # The most that a price may gain in a round, in sqrt(stake
 _MOST_BOOST = 16
 _MOST_CALM = 8
 _FIRST_BOOST = 64  # Before this round, prices are on their way from 0 anyhow.
-_STRAIGHT = 0.6  # The share of a price's steps that must add up, for it to count as held back.
+_STRAIGHT = 0.4  # The share of a price's steps that must add up, for it to count as held back.
+_SWINGING = 0.2  # With less than this share, it counts as swinging.
 _LASTING = 0.6  # The share of its last path that a swinging price must keep, to need calming.
 _FAINT = 0.01  # A path too short to need calming, in sqrt(stake) / give.
 _AT_REST = 1e-3  # The share of itself that a price at rest may move between calibrations.
@@ -150,13 +151,16 @@ def _boost_and_calm(state: Rows, now: Round, stake: Tensor) -> tuple[Tensor, Ten
     that swings without dying down is answered late, over slow links, and needs shorter steps.
     """
     lam, path, boost, calm = (state[name] for name in ("lam", "lam_path", "boost", "calm"))
-    straight = ((lam - state["last_lam"]).abs() > _STRAIGHT * path) & (path > 0)
+    progress = (lam - state["last_lam"]).abs()
+    straight = (progress > _STRAIGHT * path) & (path > 0)
     changed = (2 * boost).where(straight & (now.t >= _FIRST_BOOST), boost / 2)
     # A price at rest tells nothing, so the next change meets the stiffness that settled the last.
     boost = boost.where(path < _AT_REST * lam.abs(), changed)
 
     lasting = (path > _LASTING * state["last_path"]) & (now.t >= 2 * EPOCH)
-    swinging = lasting & (path * state["give"] > _FAINT * stake.sqrt())
+    swinging = (
+        lasting & (progress < _SWINGING * path) & (path * state["give"] > _FAINT * stake.sqrt())
+    )
     calm = (calm / 2).where(straight, (2 * calm).where(swinging, calm))
     return boost.clamp(1, _MOST_BOOST), calm.clamp(1, _MOST_CALM)
 
