@@ -20,6 +20,7 @@ from baselines.by_numpy import NumpyDispatch, NumpyRouting
 from baselines.by_torch import Rollout, SingleCalls, TorchLoop
 from baselines.single_agent import CooperLoop, LibraryCall
 
+from dopd_torch import AdaptiveDOPD, TrackingDOPD
 from dopd_torch.engine.players import Compiler
 from dopd_torch.runner.options.config import load_config
 from dopd_torch.runner.ranks import Ranks
@@ -33,6 +34,7 @@ class Case(NamedTuple):
     rounds: int  # In each timed turn.
     rivals: dict[str, Callable[[Any], Any]]
     whole_run: int = 0  # Rounds of a separate, whole run that measures memory and overheads.
+    same: bool = True  # Whether the rivals compute the very same decisions.
 
 
 _ROUTING: dict[str, Callable[[Any], Any]] = {"NumPy": NumpyRouting, "Numba": NumbaRouting}
@@ -41,6 +43,12 @@ CASES = {
     "calls": Case(SingleCalls, 1024, _TORCH),
     "rollout": Case(Rollout, 1024, _TORCH),
     "rollout-compiled": Case(lambda: Rollout(compile=True), 1024, _TORCH),
+    "tracking": Case(
+        lambda: Rollout(kind=TrackingDOPD),
+        1024,
+        {"AdaptiveDOPD": lambda _: Rollout(kind=AdaptiveDOPD)},
+        same=False,
+    ),
     "routing-20": Case("N=20", 1024, _ROUTING, 10_000),
     "routing-20-compiled": Case("N=20 compile=true", 1024, _ROUTING, 10_000),
     "routing-20-batch": Case("N=20 runs=64", 1024, _ROUTING, 10_000),
@@ -91,7 +99,7 @@ def time_case(name: str, turns: int) -> dict[str, Any]:
     players = {"ours": ours} | {rival: make(problems[0]) for rival, make in case.rivals.items()}
     for player in players.values():
         player.play(case.rounds - 1)
-        if player is not ours:
+        if case.same and player is not ours:
             check_same(ours, player)
     seconds: dict[str, list[float]] = {player: [] for player in players}
     for _ in range(turns):

@@ -1,4 +1,4 @@
-"""Compare the four algorithms on the three generated problems, in one table."""
+"""Compare the algorithms on the three generated problems, in one table."""
 
 import argparse
 import io
@@ -30,7 +30,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--rounds", type=int, default=2000)
     options = parser.parse_args(arguments)
     print(f"| {' | '.join(HEADER)} |\n" + "| --- " * len(HEADER) + "|")
-    for algorithm in ("dopd", "adaptive", "dopp", "dust"):
+    for algorithm in ("dopd", "adaptive", "tracking", "dopp", "dust"):
         cells = [f"`{algorithm}`"]
         for problem, extra in PROBLEMS.items():
             common = f"algorithm={algorithm}", f"T={options.rounds}", f"runs={options.seeds}"

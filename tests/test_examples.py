@@ -71,7 +71,7 @@ def test_a_claim_fails_when_the_curves_go_against_it():
 def test_compare_prints_a_row_for_each_algorithm(capsys):
     compare.main(["--seeds=1", "--rounds=1"])
     rows = capsys.readouterr().out.splitlines()[2:]
-    assert [row.split("`")[1] for row in rows] == ["dopd", "adaptive", "dopp", "dust"]
+    assert [row.split("`")[1] for row in rows] == ["dopd", "adaptive", "tracking", "dopp", "dust"]
     assert len({row.split("|")[3] for row in rows}) == 1  # All are charged at the same start.
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dopd_torch import DOPD, Box, GraphSequence, mixing_weights
+from dopd_torch import DOPD, Algorithm, Box, GraphSequence, mixing_weights
 
 _N, _ROUNDS = 24, 1024
 _random = torch.Generator().manual_seed(0)
@@ -54,8 +54,8 @@ class TorchLoop:
 
 
 class SingleCalls:
-    def __init__(self) -> None:
-        self.algorithm = DOPD(_constraint, Box(0, 1))
+    def __init__(self, kind: type[Algorithm] = DOPD) -> None:
+        self.algorithm = kind(_constraint, Box(0, 1))
         self.state = self.algorithm.init(torch.zeros(_N, 6, dtype=torch.float64))
 
     @property
@@ -68,8 +68,8 @@ class SingleCalls:
 
 
 class Rollout(SingleCalls):
-    def __init__(self, compile: bool = False) -> None:
-        super().__init__()
+    def __init__(self, compile: bool = False, kind: type[Algorithm] = DOPD) -> None:
+        super().__init__(kind)
         self.compile = compile
 
     def play(self, count: int) -> None:
