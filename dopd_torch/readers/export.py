@@ -1,6 +1,7 @@
 """An operator's export, in CSV or JSON, whose columns are known only by their looks."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
@@ -9,16 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopd_torch.readers.header import HEADER_SEARCH_LINES, HeaderTest, first_row, words
-from dopd_torch.readers.messages import FilePath, refusal
+from dopd_torch.readers.messages import FilePath, quoted, refusal
 from dopd_torch.readers.quantities import decimal_marks_in, is_missing, quantities_or_nan
 from dopd_torch.readers.records import read_records
 from dopd_torch.readers.table import MAX_CELL_LENGTH, Column, read_body
 from dopd_torch.readers.text import is_json, iterate_lines, read_text
 
 _AMOUNT = re.compile(
-    r"([-+\u2212\u2013]?)([$€£]?) ?('?[-+\u2212\u2013]?[.,]?\d(?:[\d.,'\u2019 ]*\d)?\.?(?:[eE][-+]?\d+)?)"
+    r"([-+\u2212\u2013]?)([$€£]?) ?"
+    r"('?[-+\u2212\u2013]?[.,]?\d(?:[\d.,'\u2019 ]*\d)?\.?(?:[eE][-+]?\d+)?)"
     r" ?([A-Za-z%$€£¢][A-Za-z$€£/2]*)?"
 )
+_DOUBTFUL = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
+_DOTTED = re.compile(r"\d+\.\d\d?\.\d")  # a date or a version
 _NO_VALUE = {"n/e", "nd", "--", "\u2013", "\u2014", ".", "?", "nat", "missing", "\\n"}
 
 
@@ -28,29 +32,38 @@ class Export:
     delimiter: str
     notes: list[str]
 
-    def amounts(self, column: Column) -> NDArray[np.float64]:
-        """The numbers without their units, and NaN for other cells."""
+    def amounts(self, column: Column, large: bool | None = None) -> NDArray[np.float64]:
+        """The numbers without their units, and NaN for other cells.
+
+        `large` says whether 12,345 is in the thousands, should nothing in the file show it.
+        """
         digits = column.rewritten(_digits)
-        doubtful = any(re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", text) for text in digits.texts)
-        mark = self._decimal_mark(digits) if doubtful else ""
+        doubtful = next(filter(_DOUBTFUL.fullmatch, digits.texts), None)
+        mark = self._decimal_mark(digits, doubtful, large) if doubtful else ""
         return quantities_or_nan(digits, decimal_mark=mark)
 
-    def _decimal_mark(self, column: Column) -> str:
-        """For 12,345 or 12.345: by the column, else by the others, else by the file's style."""
-        if len(marks := decimal_marks_in(column)) == 1 or not self.delimiter:
-            return marks.pop() if marks else "."
+    def _decimal_mark(self, column: Column, doubtful: str, large: bool | None) -> str:
+        """By the column, else by the others, else by the file's style."""
+        if (marks := decimal_marks_in(column)) or not self.delimiter:
+            return "," if marks == {","} else "."
+        mark = doubtful[-4]
+        other_mark = "," if mark == "." else "."
+        if large is False:
+            return mark
         others = [other.rewritten(_digits) for other in self.columns if is_numeric(other)]
         if len(marks := set().union(*map(decimal_marks_in, others))) == 1:
             return marks.pop()
-        dotted = any(re.match(r"\d\d\.\d\d\.\d{4}", other.texts[0]) for other in self.columns)
-        mark = {",": ".", ";": "," if dotted else ""}.get(self.delimiter, "")
-        grouped = (text for text in column.texts if ("." if mark == "," else ",") in text)
-        if mark and (example := next(grouped, None)):
+        dotted = any(_DOTTED.match(other.texts[0]) for other in self.columns)
+        if self.delimiter == "," and mark == ".":
+            return mark
+        if large or self.delimiter == "," or (self.delimiter == ";" and dotted and mark == "."):
             self.notes.append(
-                f"Read {example} in {column.field.name} as {re.sub('[.,]', '', example)}; "
+                f"Read {doubtful} in {quoted(column.field.name)} as {doubtful.replace(mark, '')}; "
                 "if it is a decimal, write one more digit after the mark."
             )
-        return mark
+            return other_mark
+        fix = f"write {doubtful.replace(mark, '')} or {doubtful}0"
+        raise column.refusal(column.where(doubtful.__eq__), "can be read in two ways", fix)
 
 
 def read_export(
@@ -76,11 +89,11 @@ def read_export(
         columns = read_body(path, chain(top[header.line - 1 :], lines), header, positions, notes)
         columns, delimiter = _with_units_row(columns), header.delimiter
     columns = [replace(column, heading=words(column.field.name)) for column in columns]
-    short = [
-        column.rewritten(lambda text: text if len(text) <= MAX_CELL_LENGTH else "...")
-        for column in columns
-    ]
-    return Export(short, delimiter, notes)
+    return Export([column.rewritten(_tidy) for column in columns], delimiter, notes)
+
+
+def _tidy(text: str) -> str:
+    return unicodedata.normalize("NFKC", text) if len(text) <= MAX_CELL_LENGTH else "..."
 
 
 def is_blank(text: str) -> bool:
@@ -96,7 +109,7 @@ def mostly(column: Column, test: Callable[[str], object]) -> bool:
 
 
 def is_numeric(column: Column) -> bool:
-    return mostly(column, lambda text: _AMOUNT.fullmatch(text) and text.count(".") != 2)
+    return mostly(column, lambda text: _AMOUNT.fullmatch(text) and not _DOTTED.match(text))
 
 
 def cell_unit(text: str) -> str:

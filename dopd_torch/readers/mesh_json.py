@@ -12,7 +12,7 @@ from dopd_torch.readers.link_table import LinkTable, are_few, clipped, is_possib
 from dopd_torch.readers.mesh_nodes import Node, flattened, id_text, read_nodes
 from dopd_torch.readers.mesh_quality import Record, UnknownMetric, delivery_ratios
 from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
-from dopd_torch.readers.records import parse_json
+from dopd_torch.readers.records import MAX_VALUES, parse_json
 
 MAX_GRAPHS = 1000
 
@@ -29,7 +29,9 @@ class _Graph:
 
 def read_mesh(path: FilePath, text: str, notes: list[str]) -> LinkTable:
     """One row for each live directed radio or cable link, sorted by sender and receiver."""
-    graphs = _read_graphs(path, parse_json(path, text, "mesh", "nodes and links"), notes)
+    graphs = _read_graphs(
+        path, parse_json(path, text, MAX_VALUES, "mesh", "nodes and links"), notes
+    )
     nodes = [node for graph in graphs for node in graph.nodes]
     ends = [end for graph in graphs for link in [*graph.ratios, *graph.tunnels] for end in link]
     ids, index = index_ids([node.id for node in nodes] + ends, notes)

@@ -17,11 +17,11 @@ MAX_VALUES = 5_000_000
 _STRAY_BACKSLASH = re.compile(r"\\(?:(?=x[89])|(?<=[^\0-\x7f].)|(?<=\\x[89]..))")
 
 
-def parse_json(path: FilePath, text: str, whole: str, parts: str) -> object:
+def parse_json(path: FilePath, text: str, limit: int, whole: str, parts: str) -> object:
     """`whole` and `parts` name what the file should hold, for refusals."""
     text = bare_json(text)
-    if sum(map(text.count, ",[{")) > MAX_VALUES:
-        cause = f"this JSON is over the limit of {MAX_VALUES:,} values"
+    if sum(map(text.count, ",[{")) > limit:
+        cause = f"this JSON is over the limit of {limit:,} values"
         raise refusal(path, None, cause, f"use a part of the {whole}")
     # Numbers stay text, so that an id keeps its spelling. Names may hold raw tabs.
     load = partial(json.loads, parse_int=str, parse_float=str, parse_constant=str, strict=False)
@@ -45,7 +45,7 @@ def read_records(path: FilePath, text: str, keeps: Callable[[str], bool]) -> lis
     if re.match(r"\s*+\{.*\}[ \t]*+\n\s*+\{", text):  # JSON Lines
         text = "[" + re.sub(r"\}(?=[ \t]*+\n\s*+\{)", "},", text) + "]"
     records: list[dict[str, object]] = []
-    pending = [parse_json(path, text, "file", "records")]
+    pending = [parse_json(path, text, MAX_VALUES, "file", "records")]
     while pending:
         item = pending.pop()
         if isinstance(item, dict):

@@ -70,9 +70,12 @@ def read_series(
     used = {id(source.column): source.column for source in sources}
     amounts = {key: _amounts(export, values) for key, values in used.items()}
 
-    rows = ~np.isnan(list(amounts.values())).all(axis=0)
-    rows &= np.isin(keys, [source.key for source in sources])
-    rows = _dated(rows, np.isnan(stamps.clock), dates, notes)
+    wanted = np.isin(keys, [source.key for source in sources])
+    has_value = ~np.isnan(list(amounts.values())).all(axis=0)
+    rows = _dated(wanted & has_value, np.isnan(stamps.clock), dates, notes)
+    outside = (stamps.clock < stamps.clock[rows].min()) | (stamps.clock > stamps.clock[rows].max())
+    if count := (wanted & outside).sum():
+        notes.append(f"Left out {counted(count, 'row')} with no value at the start or the end.")
     stamps = replace(stamps, clock=stamps.clock[rows], offset=stamps.offset[rows])
     keys = keys[rows]
     line = straighten(stamps, at_end, keys, given, dates.select(rows), notes)
@@ -89,7 +92,7 @@ def read_series(
     clock = line.clock(steps.time)
     values = steps.place(cells, notes)
 
-    additive = are_zones(sources, by)
+    additive = are_zones(sources, by, ~np.isnan(values))
     kept = ~np.isnan(values).all(axis=0)
     if not kept.all():
         empty = [source.name for source, has in zip(sources, kept, strict=True) if not has]

@@ -133,8 +133,11 @@ def find_total(sources: list[Source], values: NDArray[np.float64]) -> int | None
     return total if miss < 1e-3 and (named or sources[total].label) else None
 
 
-def are_zones(sources: list[Source], by: list[Column]) -> bool:
+def are_zones(sources: list[Source], by: list[Column], known: NDArray[np.bool_]) -> bool:
     """Whether these are the loads of a long table's zones, with no total among them."""
+    # A zone that begins after another has ended may be that one renamed, or misspelt.
+    if known.argmax(axis=0).max() >= len(known) - known[::-1].argmax(axis=0).max():
+        return False
     first = sources[0]
     is_load = in_megawatts(first.unit) or _LOAD.search(first.column.heading)
     places = all(re.search(rf"\b(?:{_PLACE})\b|regionid", column.heading) for column in by)
@@ -183,7 +186,8 @@ def _named(path: FilePath, sources: list[Source], wanted: str) -> list[Source]:
         return simplified(words(text))
 
     def bare(source: Source) -> str:
-        return plain(re.sub(r"[(\[].*|[ _][kmg]wh?$", "", source.column.field.name, flags=re.I))
+        unit = r"[(\[][^)\]]*|[ _][kmg]wh?$"
+        return plain(re.sub(unit, "", source.column.field.name, count=1, flags=re.I))
 
     target, parts = plain(wanted), set(words(wanted).split())
     for matches in (

@@ -71,7 +71,7 @@ def find_steps(
         start = np.round(start / 60) * 60
     length = np.where(length > 60, np.ceil(length / 60) * 60, length)
     step = usual_step(start)
-    length = _without_clock_changes(start, length)
+    length = _without_clock_changes(start + keys * 1e11, length)
     if not np.isnan(length).all():
         edges = np.concatenate([start, (start + length)[~np.isnan(length)]]) - start.min()
         shared = float(np.gcd.reduce(edges.astype(np.int64)))

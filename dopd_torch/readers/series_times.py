@@ -35,9 +35,9 @@ _PARTS = {
         "year": "year|yr|yyyy|jahr|annee|ano",
         "month": "month|mo|mm|monat|mois|mes",
         "day": "day|dy|dd|tag|jour|dia",
-        "hour": r"(?:hours?|hr|he|hh|heures?|stunde|hora|ora)"
+        "hour": r"(?:hours?|time|hr|he|hh|heures?|stunde|hora|ora)"
         r"(?: ?(?:end|ending|beginning|start|number|of day))?(?: [a-z]{2}t| utc)?",
-        "minute": "minutes?|min",
+        "minute": "minutes?",
         "period": "period|periodo|sp|interval|half hour",
     }.items()
 }
@@ -48,13 +48,15 @@ _HOURS = re.compile(r"(\d\d?)(?::(\d\d))? ?[-\u2013] ?(\d\d?)(?::(\d\d))?")
 def tells_time(column: Column) -> bool:
     """Whether the column is about time, and so holds neither values nor zones of load."""
     named = any(part.fullmatch(column.heading) for part in _PARTS.values())
+    if named and len(column.heading) == 2:  # HR is Croatia too
+        named = mostly(column, lambda text: len(text) <= 2 or column.heading == "yr")
     return (
         named or bool(ZONE_HEADING.search(column.heading)) or _is_date(column) or _is_clock(column)
     )
 
 
 def read_row_times(path: FilePath, export: Export) -> tuple[Stamps, Seconds | None, bool, Column]:
-    """The rows' stamps, their lengths if given, whether stamps are ends, and the column of dates."""
+    """The rows' stamps, their lengths if given, whether stamps are ends, and the dates' column."""
     columns, notes = export.columns, export.notes
     dates = [column for column in columns if _is_date(column)]
     dates = [column for column in dates if not _NOT_THE_TIME.search(column.heading)] or dates
@@ -93,7 +95,7 @@ def read_row_times(path: FilePath, export: Export) -> tuple[Stamps, Seconds | No
         for *_, local in ranked[1:]:
             offset = local.clock - stamps.clock
             if (np.abs(offset) <= 14 * HOUR).all() and np.ptp(offset) <= HOUR and offset.any():
-                stamps = Stamps(local.clock, offset, None)
+                stamps = Stamps(local.clock, offset, local.zone)
                 break
     # Times of day that run up to 24:00 and never show 00:00 are ends, whatever their heading.
     to_24 = any(re.search(r"(?:^|[ T])24:00", text) for text in clock.texts)

@@ -33,8 +33,8 @@ _ROLES = {
             "arriv(?:al|e|ed|ee)|(?:start)?plug(?:ged)?in|connect(?:ion|ed)?(?:start)?|connexion|"
             "branchement|ankunft|parkstart"
         ),
-        _moment("start(?:ed)?|begin|debut|beginn|gestartet|inicio|from|von"),
-        _charge_moment("start(?:ed)?|begin|debut|beginn"),
+        _moment("start(?:ed)?|begin|debut|demarrage|beginn|gestartet|inicio|from|von"),
+        _charge_moment("start(?:ed)?|begin|debut|demarrage|beginn"),
         _moment("created|"),
     ],
     "departure": [
@@ -76,7 +76,8 @@ _ROLES = {
         f"(?:evse|ladepunkt|space|device|unit|pile){_ID}",
     ],
     "port": [
-        f"{_ID}(?:port|connector|connecteur|socket|outlet|plug|prise(?:courant)?|anschluss){_ID}"
+        f"{_ID}(?:port|connector|connecteur|socket|outlet|plug|prise(?:courant)?|anschluss)"
+        f"(?:borne)?{_ID}"
     ],
     "site": [f"(?:site|garage|location|standort){_ID}"],
 }

@@ -22,13 +22,19 @@ from dopd_torch.readers.stamps import (
 from dopd_torch.readers.table import Column
 from dopd_torch.readers.zones import DAY, HOUR, Seconds, to_instants, zone_of_offsets
 
-_SECONDS_IN = {"h|hrs?|hours?|heures?": HOUR, "mins?|minutes?|m": 60, "s|secs?|seconde?s?": 1}
-_SECONDS_IN |= {"ms": 0, "d|days?": DAY}
+_SECONDS_IN = {
+    "h|hrs?|hours?|heures?": HOUR,
+    "m|mins?|minutes?": 60,
+    "s|secs?|seconde?s?": 1,
+    "ms": 1e-3,
+    "d|days?": DAY,
+}
 _ON_A_CLOCK = re.compile(
     r"'?(?:(\d+) ?(?:days?,? |d ?|[.:](?=\d+:\d+:)))?(\d+):(\d\d?)(?::(\d\d?))?(?:\.\d+)?"
 )
 _IN_WORDS = re.compile(
-    r"p?(?:(\d+) ?[dj][a-z]*,? ?)?t?(?:(\d+) ?h[a-z]*,? ?)?(?:(\d+) ?(?:m[a-z]*,? ?|$))?(?:(\d+) ?s[a-z]*)?"
+    r"p?(?:(\d+) ?[dj][a-z]*,? ?)?t?(?:(\d+) ?h[a-z]*,? ?)?"
+    r"(?:(\d+) ?(?:m[a-z]*,? ?|$))?(?:(\d+) ?s[a-z]*)?"
 )
 
 
@@ -76,11 +82,11 @@ def read_stays(path: FilePath, export: Export, zone: tzinfo | None) -> Stays:
     start = _instants(arrival, own, None)
     end = _instants(departure, own, start) if departure else np.full(len(start), np.nan)
     if stay is not None and (lacking := np.isnan(end) & ~np.isnan(start)).any():
-        length, column = stay[0], stay[1]
+        length, column, assumed = stay
         if not np.isnan(length[lacking]).all():
             end = np.where(lacking, start + np.round(length), end)
             count = counted((lacking & ~np.isnan(length)).sum(), "departure")
-            notes.append(f"Took {count} from {quoted(column.field.name)}{stay[2]}.")
+            notes.append(f"Took {count} from {quoted(column.field.name)}{assumed}.")
     return Stays(start, end, zone or own)
 
 
@@ -167,24 +173,31 @@ def _both_ways(moment: _Moment, stamps: Stamps, day_first: bool) -> tuple[Second
 
 
 def _out_of_order(clock: Seconds, other: Seconds) -> NDArray[np.bool_]:
-    """In a log in order of time, rows that lie between the sure dates around them only if swapped."""
+    """The rows that lie between the sure dates around them only when swapped.
+
+    There are none unless swaps explain nearly all of the log's disorder.
+    """
     sure = np.flatnonzero(np.isnan(other) & ~np.isnan(clock))
-    moves = np.diff(clock[sure] // DAY)
-    forward, backward = (moves > 0).sum(), (moves < 0).sum()
-    if len(sure) < 2 or min(forward, backward) > max(forward, backward) / 4:
+    if len(sure) < 2:
         return np.zeros(len(clock), dtype=bool)
-    sign = 1 if forward >= backward else -1
+    if np.sign(np.diff(clock[sure])).sum() < 0:  # newest first
+        clock, other = -clock, -other
     place = np.searchsorted(sure, np.arange(len(clock)))
-    anchors = sign * clock[sure]
-    low, high = np.append(-np.inf, anchors)[place], np.append(anchors, np.inf)[place]
-    fits = (sign * clock > low - 2 * DAY) & (sign * clock < high + 2 * DAY)
-    near = (sign * other > low - 2 * DAY) & (sign * other < high + 2 * DAY)
-    close = np.minimum(np.abs(sign * other - low), np.abs(sign * other - high)) < 14 * DAY
-    if not (swapped := near & close & ~fits & (high - low != np.inf)).any():
-        return near & close & ~fits & (forward + backward >= 10)
+    low, high = np.append(-np.inf, clock[sure])[place], np.append(clock[sure], np.inf)[place]
+
+    def is_between(times: Seconds) -> NDArray[np.bool_]:
+        return (times > low - 2 * DAY) & (times < high + 2 * DAY)
+
+    def is_close(times: Seconds) -> NDArray[np.bool_]:
+        return np.minimum(np.abs(times - low), np.abs(times - high)) < 14 * DAY
+
+    strays = ~is_between(clock) & ~np.isnan(clock) & (low < high)
+    mended = is_between(other) & is_close(other)
+    swapped = strays & mended
+    if swapped.sum() <= 4 * (strays & ~mended).sum() or len(sure) < 5:
+        return np.zeros(len(clock), dtype=bool)
     # Before the first sure date and after the last, only nearness can tell.
-    far = np.minimum(np.abs(sign * clock - low), np.abs(sign * clock - high)) > 14 * DAY
-    return swapped | (near & close & far & (high - low == np.inf))
+    return swapped | (mended & ~is_close(clock) & np.isinf(high - low))
 
 
 def _own_zone(
@@ -220,16 +233,15 @@ def _instants(stamps: Stamps, zone: tzinfo | None, after: Seconds | None) -> Sec
 def _durations(export: Export, role: str) -> tuple[Seconds, Column, str] | None:
     """Seconds, their column, and what was assumed of its unit."""
     for column in candidates(export.columns, role):
-        if mostly(column, lambda text: not np.isnan(_spelt_duration(text))):
+        if not is_numeric(column) and mostly(column, lambda text: _spelt_duration(text) >= 0):
             return column.numbers(_spelt_duration), column, ""
         if not is_numeric(column) or has_dates(column, serial=False):
             continue
         amounts = export.amounts(column)
         for names, seconds in _SECONDS_IN.items():
-            if re.search(rf"\b(?:{names})$", column.heading):
-                return amounts * (seconds or 1e-3), column, ""
-            if mostly(column, re.compile(rf"\d ?(?:{names})$").search):
-                return amounts * (seconds or 1e-3), column, ""
+            in_cells = mostly(column, re.compile(rf"\d ?(?:{names})$").search)
+            if in_cells or re.search(rf"\b(?:{names})$", column.heading):
+                return amounts * seconds, column, ""
         usual = np.median(amounts[amounts > 0]) if (amounts > 0).any() else 0
         if "hh mm" in column.heading:  # a spreadsheet's fraction of a day
             return amounts * DAY, column, ", read as days"

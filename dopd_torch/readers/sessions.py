@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dopd_torch.errors import InputError
 from dopd_torch.readers.export import Export, cell_unit, is_blank, is_numeric, read_export
 from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
-from dopd_torch.readers.session_columns import candidates, has_role, rank
+from dopd_torch.readers.session_columns import candidates, has_role, rank, with_role
 from dopd_torch.readers.session_times import read_stays
 from dopd_torch.readers.table import Column
 from dopd_torch.readers.zones import DAY, Seconds, named_zone
@@ -100,11 +100,9 @@ def _energy(path: FilePath, export: Export, kind: str) -> NDArray[np.float64]:
     meter = [found for role in ("meter start", "meter stop") if (found := _numeric(export, role))]
     given = None
     if delivered:
-        given = _in_kilo(export, delivered, export.amounts(delivered), "Wh")
+        given = _in_kilo(export, delivered, "Wh")
     elif len(meter) == 2:
-        given = _in_kilo(
-            export, meter[1], export.amounts(meter[1]) - export.amounts(meter[0]), "Wh"
-        )
+        given = _in_kilo(export, meter[1], "Wh", less=meter[0])
     if not requested:
         if given is None:
             raise refusal(path, None, "no column holds the energy", "head it energy_kwh")
@@ -117,7 +115,7 @@ def _energy(path: FilePath, export: Export, kind: str) -> NDArray[np.float64]:
             "Used the delivered energy; for the requested, pass problem.energy=requested."
         )
         return given
-    asked = _in_kilo(export, requested, export.amounts(requested), "Wh")
+    asked = _in_kilo(export, requested, "Wh")
     if given is None:
         export.notes.append("Used the requested energy, as the log has no delivered one.")
     elif (lacking := np.isnan(asked) & ~np.isnan(given)).any():
@@ -128,7 +126,7 @@ def _energy(path: FilePath, export: Export, kind: str) -> NDArray[np.float64]:
 
 
 def _in_kilo(
-    export: Export, column: Column, amounts: NDArray[np.float64], base: str
+    export: Export, column: Column, base: str, less: Column | None = None
 ) -> NDArray[np.float64]:
     """kWh or kW, by the unit in the cell, or in the heading, or else by the numbers' size."""
     unit = re.compile(rf"(?:\b|(?=k))([km]?){base}\b", re.I)
@@ -137,6 +135,9 @@ def _in_kilo(
         found = unit.search(text)
         return _KILO[found[1].lower()] if found else np.nan
 
+    # 10,500 without a unit is the same amount, be it kWh with decimals or Wh in thousands.
+    large = factor(column.heading) < 1
+    amounts = export.amounts(column, large) - (export.amounts(less, large) if less else 0)
     factors = column.numbers(lambda text: factor(cell_unit(text) or column.heading))
     bare = np.isnan(factors) & ~column.where(lambda text: bool(cell_unit(text)))
     if (positive := amounts[bare & (amounts > 0)]).size and np.median(positive) > _MOST_USUAL:
@@ -149,7 +150,7 @@ def _in_kilo(
 def _power(export: Export, rows: NDArray[np.int64]) -> NDArray[np.float64]:
     if not (column := _numeric(export, "power")):
         return np.full(len(rows), np.nan)
-    power = _in_kilo(export, column, export.amounts(column), "W")[rows]
+    power = _in_kilo(export, column, "W")[rows]
     power[(power <= 0) | (power > MAX_KW)] = np.nan
     if unknown := np.isnan(power).sum():
         export.notes.append(f"Found no possible power for {counted(unknown, 'session')}.")
@@ -175,14 +176,11 @@ def _usable(
 
 def _chargers(export: Export, rows: NDArray[np.int64]) -> list[str]:
     def cells(role: str) -> list[str]:
-        """From the first column that has any. pandas writes 7 as 7.0 beside blanks."""
-        for column in candidates(export.columns, role):
-            texts = [
-                "" if is_blank(text) else re.sub(r"(?<=\d)[.,]0$", "", text)
-                for text in column.texts
-            ]
-            if any(texts):
-                return [texts[code] for code in column.codes[rows]]
+        """From the column that tells the most apart, as a station may hold several posts."""
+        for group in with_role(export.columns, role):
+            column = max(group, key=lambda column: len(column.texts)).rewritten(_name)
+            if any(column.texts):
+                return [column.cell(row) for row in rows]
         return [""] * len(rows)
 
     stations, ports, sites = cells("station"), cells("port"), cells("site")
@@ -198,6 +196,11 @@ def _chargers(export: Export, rows: NDArray[np.int64]) -> list[str]:
     if unnamed := stations.count(""):
         export.notes.append(f"Gave {counted(unnamed, 'session')} with no charger one each.")
     return names
+
+
+def _name(text: str) -> str:
+    """pandas writes 7 as 7.0 in a column that has blanks."""
+    return "" if is_blank(text) else re.sub(r"^(\d+)[.,]0$", r"\1", text)
 
 
 def _note_oddities(

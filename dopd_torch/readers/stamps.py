@@ -1,7 +1,7 @@
 """Columns of dates and clock times, cell by cell, with NaN for what cannot be read."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 
 import numpy as np
@@ -33,7 +33,7 @@ _ZONE_NAME = re.compile(r"(?<![A-Z])\(?([A-Z]{3,4})\)?$")
 _SPELLINGS = [
     (re.compile(pattern), replacement)
     for pattern, replacement in [
-        (r"^'|\*$| DST$| UHR$|\[.*\]$", ""),
+        (r"^'|\*$| DST$| UHR$|\[.*\]$| \(.{5,}\)$", ""),
         (r"([AP])\.M\.?", r"\1M"),
         (r" (\d\d?) ?([AP]M)", r" \1:00 \2"),
         (r" (\d\d?)H(\d\d)", r" \1:\2"),
@@ -91,13 +91,16 @@ def is_day_first(columns: list[Column], notes: list[str]) -> bool:
 
 def with_zone_column(stamps: Stamps, column: Column, notes: list[str]) -> Stamps:
     """Applies a column of zones' names, abbreviations or offsets."""
-    offset, zone, most = stamps.offset.copy(), stamps.zone, 0
+    clock, offset, zone, most = stamps.clock.copy(), stamps.offset.copy(), stamps.zone, 0
     unknown = []
     for code, text in enumerate(column.texts[:1000]):
+        text = text.strip(".")
         rows = column.codes == code
         bare = rows & np.isnan(offset)
         if "/" not in text and not np.isnan(fixed := _time_of_day(f"0:00 {text}")[1]):
-            offset[bare] = fixed
+            # A time that has its own offset, such as UTC's, moves to the column's clock.
+            clock[rows & ~bare] += fixed - offset[rows & ~bare]
+            offset[rows] = fixed
             continue
         try:
             place = named_zone(text)
@@ -112,7 +115,7 @@ def with_zone_column(stamps: Stamps, column: Column, notes: list[str]) -> Stamps
     if unknown:
         names = counted(len(unknown), "time zone")
         notes.append(f"Ignored {names} of unknown meaning, such as {quoted(unknown[0])}.")
-    return replace(stamps, offset=offset, zone=zone)
+    return Stamps(clock, offset, zone)
 
 
 def _time_of_day(text: str) -> tuple[float, float]:

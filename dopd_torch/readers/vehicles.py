@@ -74,8 +74,8 @@ def read_vehicles(path: FilePath) -> Fleet:
             raise
         hint = f"The file has clock times; run a log of sessions with {_SITE}."
         raise InputError(f"{error} {hint}") from None
-    energy, power = _amounts(columns["energy"], notes), _amounts(columns["power"], notes)
     first, last = _slots(columns["first"]), _slots(columns["last"])
+    energy, power = _amounts(columns["energy"], notes), _amounts(columns["power"], notes)
     if not (_says_slots(columns["first"]) and _says_slots(columns["last"])):
         notes.append(
             f"Read {columns['first'].heading} and {columns['last'].heading} as 20-minute slots, "

@@ -51,7 +51,7 @@ def named_zone(name: str) -> tzinfo:
 
 
 def fixed_zone(offset: float) -> tzinfo:
-    return timezone(timedelta(seconds=offset))
+    return timezone(timedelta(seconds=float(offset)))
 
 
 def seasonal_zones() -> Iterator[tzinfo]:
