@@ -37,6 +37,8 @@ def said(series, words):
         ("time,load\n,GW", "2024-03-14 {h}:00,{k:.2f}", ""),
         ("time,load", "2024-03-14 {h}:00,{mw}000 kW", ""),
         ("time,load_kw", "202403140{h}00,{mw}000", ""),
+        ("Interval,GMTIntervalEnd,Actual", "2024-03-14 {e}:00,2024-03-14 {e}:00 PM,{mw}", "-12:00"),
+        ("UTC time,Time zone,MW", "2024-03-14 {u}:00,CDT,{mw}", "-05:00"),
         ("Year,Month,Day,Period,1", "2024,3,14,{e},{mw}", ""),
         ("Year,Month,Day,Hour,Minute,MW", "2024,3,14,{h},0,{mw}", ""),
         ("Date,Hr_End,Demand", "14-Mar-24,{e:02},{mw}", ""),
@@ -69,9 +71,9 @@ def said(series, words):
         ),
         ("period,respondent,type,value,value-units", "2024-03-14T0{h},X,D,{mw},megawatthours", ""),
         (
-            "datetime_beginning_utc,datetime_beginning_ept,mw",
+            "datetime_beginning_utc,datetime_beginning_cpt,mw",
             "3/14/2024 {u}:00,3/14/2024 {h}:00,{mw}",
-            None,
+            "-05:00",
         ),
         (
             "Data Date,Hour Number,Local Time at End of Hour,UTC Time at End of Hour,"
@@ -90,10 +92,7 @@ def test_each_shape_gives_the_same_four_hours(header, row, offset):
     series = read(table(header, row))
     assert series.values.tolist() == [[pytest.approx(mw)] for mw in LOADS]
     assert series.step_seconds == 3600
-    if offset is None:
-        assert series.time[0] == np.datetime64("2024-03-14T05:00")
-    else:
-        assert series.label(0) == f"2024-03-14T00:00:00{offset}"
+    assert series.label(0) == f"2024-03-14T00:00:00{offset}"
     assert not series.filled.any()
 
 
@@ -144,6 +143,12 @@ def test_energy_between_a_start_and_an_end_across_a_clock_change(start):
     rows = [f"{a:%d.%m.%Y;%H:%M};{moments[k + 1]:%H:%M};{k}" for k, a in enumerate(moments[:-1])]
     series = read("\n".join(["Datum;Anfang;Ende;Last [MWh]", *rows]))
     assert series.values[:, 0].tolist() == list(range(0, 800, 4))
+
+
+def test_unmarked_ends_of_hours_are_not_moved_but_noted():
+    series = read("Datetime,MW\n" + "".join(f"2024-03-10 {h}:00,{h}\n" for h in (1, 2, 4, 5)))
+    assert series.values[:, 0].tolist() == [moment.hour for moment in series.clock.tolist()]
+    assert said(series, "Hour Ending")
 
 
 def test_a_missing_hour_on_another_day_is_a_gap():

@@ -87,6 +87,13 @@ def on_own_clock(sessions, times):
         ("Charging point,Start time,Duration (min),Consum(kWh)", "A,{a},{minutes},{kwh}", "A"),
         ("Title\nevse,start,duration,energy\n,,h,Wh", "A,{a},{hours},{wh}", "A"),
         ("chargeBoxId,startTimestamp,stopTimestamp,meterStart,meterStop", "A,{a},{d},0,{wh}", "A"),
+        (
+            "evse,Planned departure,Car arrival,Actual departure,Battery kWh,Net grid kWh",
+            "A,{a},{a},{d},80,{kwh}",
+            "A",
+        ),
+        ("Start, stop, and kWh\nCp Id,Start,Stop,Total K Wh", "A,{a},{d},{kwh}", "A"),
+        ("charger,arrival,departure,energy_kwh\n,,,(kWh)", "A,{a},{d},{kwh}", "A"),
         ("charger;arrival;departure;energy (Wh)", "A;{a};{d};{wh:,}", "A"),
         ("charger;arrival;departure;energy", "A;{a};{d};{kwh:.3f}", "A"),
     ],
@@ -140,6 +147,13 @@ def test_swapped_days_and_months_are_put_back(form, swapped_days):
     assert sessions.arrival.tolist() == arrivals
     assert (sessions.departure - sessions.arrival == stay).all()
     assert said(sessions, "Exchanged") == bool(swapped_days)
+
+
+def test_one_night_shows_that_all_of_a_few_days_are_swapped():
+    sessions = read(
+        HEADER + "a,2018-05-06 10:00,2018-05-06 11:00,1\nb,2018-04-06 22:00,2018-05-06 07:00,1\n"
+    )
+    assert sessions.arrival.tolist() == [datetime(2018, 6, 5, 10), datetime(2018, 6, 4, 22)]
 
 
 @pytest.mark.parametrize("block", [1, 9, 40])

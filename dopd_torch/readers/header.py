@@ -62,7 +62,8 @@ def words(text: str) -> str:
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
     text = re.sub(r"[kMG]Wh?(?![a-z])|Wh(?![a-z])", lambda unit: f" {unit[0].lower()} ", text)
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", text)
-    return " ".join(re.findall(r"[^\W_]+", text.casefold()))
+    text = " ".join(re.findall(r"[^\W_]+", text.casefold()))
+    return re.sub(r"\b([kmg]) (?=wh?\b)", r"\1", text)  # kWh, as a program splits it
 
 
 def split_rows(lines: Iterable[str], delimiter: str) -> Any:

@@ -126,6 +126,11 @@ def _without_zone(
                 best, most = Timeline(instants + base + lag, None, rule, lag, base), seen
     if best.rule:
         _note_changes(best.rule, best.start - best.base - best.lag, notes)
+    if best.lag:
+        notes.append(
+            "Took the times for starts, though their clock changes suit the ends of steps; "
+            "if they are ends, head them Hour Ending."
+        )
     return best
 
 

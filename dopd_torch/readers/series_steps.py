@@ -69,7 +69,7 @@ def find_steps(
     # Spreadsheets' times are a second off, and some intervals end at 59:59.
     if np.nan_to_num(usual_step(start)) >= 58 and (np.abs((start + 30) % 60 - 30) <= 1).all():
         start = np.round(start / 60) * 60
-    length = np.where(length > 60, np.ceil(length / 60) * 60, length)
+    length = np.where(length > 60, np.ceil(length / 60) * 60, np.where(length > 0, length, np.nan))
     step = usual_step(start)
     length = _without_clock_changes(start + keys * 1e11, length)
     if not np.isnan(length).all():

@@ -6,7 +6,7 @@ from datetime import UTC
 
 import numpy as np
 
-from dopd_torch.readers.export import Export, is_blank, is_numeric, mostly
+from dopd_torch.readers.export import Export, is_blank, mostly
 from dopd_torch.readers.messages import FilePath, refusal
 from dopd_torch.readers.stamps import (
     CLOCK,
@@ -27,6 +27,7 @@ TIME_WORD = re.compile(
 _END = re.compile(
     r"\b(?:end|ending|ende|to|until|bis|fin|he)\b|endtime|enddate|hourending|^settlementdate$"
 )
+_START = re.compile("start|begin|from|debut|von|anfang")
 _NOT_THE_TIME = re.compile(r"publi|updat|creat|modif|issue|changed|generated|\brun\b")
 _PREFIX = r"(?:(?:delivery|settlement|trading|trade|opr|oper|local|market) ?)?"
 _PARTS = {
@@ -81,6 +82,10 @@ def read_row_times(path: FilePath, export: Export) -> tuple[Stamps, Seconds | No
     ends = [entry for entry in timed if _END.search(entry[1].heading)]
     if not starts and timed is found:  # whole days
         starts, ends = ends, []
+    elif any(_is_absolute(entry[2]) for entry in ends) and not any(
+        _is_absolute(stamps) or _START.search(column.heading) for _, column, stamps in starts
+    ):  # the same ends on the local clock
+        starts, ends = [], ends + starts
 
     # A stamp with an offset is surest, and a local one beside it shows the file's own clock.
     ranked = sorted(starts or ends, key=lambda entry: not _is_absolute(entry[2]))
@@ -150,7 +155,8 @@ def _halves(column: Column) -> list[Column]:
 
 def _part(export: Export, name: str) -> Column | None:
     named = (column for column in export.columns if _PARTS[name].fullmatch(column.heading))
-    return next(filter(is_numeric, named), None)
+    small = re.compile(r"\d{1,4}(?:[.,]0+)?[A-Za-z]?").fullmatch  # 02X is a repeated hour
+    return next((column for column in named if mostly(column, small)), None)
 
 
 def _joined_date(path: FilePath, export: Export) -> list[Column]:
@@ -182,7 +188,7 @@ def _numbered(export: Export, days: Stamps) -> tuple[Stamps, float] | None:
     if not hour:
         fits = [length for length in (HOUR, 1800, 900, 600, 300, 60) if highest * length <= 90_000]
         step = min([*fits[:1], 1800 if "settlement" in column.heading else HOUR])
-    says_start = re.search("beginning|start", column.heading)
+    says_start = _START.search(column.heading)
     from_one = not hour or _END.search(column.heading) or lowest == 1 or highest >= 24
     first = int(lowest > 0 and bool(from_one) and not says_start)
     export.notes.append(

@@ -13,7 +13,7 @@ _FILLER = re.compile(
 )
 _WHEN = r"(?:date|time|stamp|day|heure|datum|zeit|uhrzeit|punkt|ts|dt|horodatage|fecha|hora|et)*"
 _CHARGE = r"(?:re)?(?:charg(?:e|ing)|lade|ladevorgangs?)?"
-_ENERGY_UNIT = r"(?:[km]?wh)?"
+_ENERGY_UNIT = r"(?:[km]?wh)*"
 _TIME_UNIT = r"(?:h|hrs?|hours?|heures?|mins?|minutes?|s|secs?|seconde?s?|ms|days?)?"
 _ID = r"(?:id|name|no|nr|number|code|ref|identifier|nom|numero|identifiant)?"
 
@@ -26,6 +26,15 @@ def _charge_moment(names: str) -> str:
     return f"{_WHEN}{_CHARGE}(?:{names}){_CHARGE}{_WHEN}"
 
 
+def _loosely(names: str) -> str:
+    """Any heading with such a word, unless it is about a wish, a car, a bill or a meter."""
+    others = (
+        "estim|expect|plan|request|requir|need|demand|reserv|user|driver|batter|capacit|soc|sav|"
+        "meter|price|cost|fee|tari|per|max|cumul|zone|idle|done|peak|solar|charg"
+    )
+    return f"(?!.*(?:{others})).*(?:{names}).*"
+
+
 # The patterns of each role, best first. Plugging in and out beats the start and end of charging.
 _ROLES = {
     "arrival": [
@@ -35,6 +44,7 @@ _ROLES = {
         ),
         _moment("start(?:ed)?|begin|debut|demarrage|beginn|gestartet|inicio|from|von"),
         _charge_moment("start(?:ed)?|begin|debut|demarrage|beginn"),
+        _loosely("arriv|start|begin|plugin|debut"),
         _moment("created|"),
     ],
     "departure": [
@@ -43,6 +53,7 @@ _ROLES = {
             "connect(?:ion)?end|deconnexion|debranchement|abfahrt|parkend|leave"
         ),
         _moment("end(?:ed)?|stop(?:ped)?|finish(?:ed)?|fin|ende|beendet|to|until|bis"),
+        _loosely("depart|unplug|plugout|disconnect|stop|(?:^|date|time)end|end(?:date|time)"),
     ],
     "charged": [_charge_moment("end(?:ed)?|stop(?:ped)?|fin|ende|done")],
     "stay": [
@@ -57,6 +68,7 @@ _ROLES = {
         f"{_CHARGE}(?:el|energy|energie|energia|consum(?:ption)?|consommation|verbrauch|usage|"
         f"energiemenge|menge)(?:consumption|consommee|delivree|fournie|{_CHARGE}){_ENERGY_UNIT}",
         f"(?:{_CHARGE}|volume|quantity|amount)[km]?wh|(?:demand|volume){_ENERGY_UNIT}",
+        _loosely("kwh|wh$"),
     ],
     "requested": [
         f"(?:userinputs)?(?:energy|energie)?{_ENERGY_UNIT}"
@@ -86,6 +98,8 @@ _PATTERNS = {role: [re.compile(text) for text in texts] for role, texts in _ROLE
 
 def rank(heading: str, role: str) -> int | None:
     """0 for the likeliest headings of a role, and None for others."""
+    if len(heading) > 100 or re.search("[;\t|]", heading):  # a row, split by another delimiter
+        return None
     text = _FILLER.sub("", words(heading)).replace(" ", "")
     text = re.sub("^(?:session|transaction|total)|total$", "", text)
     ranks = (k for k, pattern in enumerate(_PATTERNS[role]) if text and pattern.fullmatch(text))

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dopd_torch.readers.export import Export, is_numeric, mostly
 from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
@@ -19,6 +18,7 @@ from dopd_torch.readers.stamps import (
     read_stamps,
     with_zone_column,
 )
+from dopd_torch.readers.swapped_dates import Moment, unswapped
 from dopd_torch.readers.table import Column
 from dopd_torch.readers.zones import DAY, HOUR, Seconds, to_instants, zone_of_offsets
 
@@ -45,14 +45,6 @@ class Stays:
     zone: tzinfo | None
 
 
-@dataclass(frozen=True)
-class _Moment:
-    """The columns that give one end of a stay."""
-
-    date: Column
-    clock: Column | None
-
-
 def read_stays(path: FilePath, export: Export, zone: tzinfo | None) -> Stays:
     notes = export.notes
     begins = _find(export, "arrival", None)
@@ -76,7 +68,7 @@ def read_stays(path: FilePath, export: Export, zone: tzinfo | None) -> Stays:
     if ends and departure and ends.date is begins.date:
         overnight = DAY * (departure.clock < arrival.clock)
         departure = replace(departure, clock=departure.clock + overnight)
-    arrival, departure = _unswapped(export, begins, ends, arrival, departure, day_first)
+    arrival, departure = unswapped(begins, ends, arrival, departure, day_first, notes)
 
     own = _own_zone(arrival, departure, zone, notes)
     start = _instants(arrival, own, None)
@@ -90,114 +82,41 @@ def read_stays(path: FilePath, export: Export, zone: tzinfo | None) -> Stays:
     return Stays(start, end, zone or own)
 
 
-def _find(export: Export, role: str, arrival: _Moment | None) -> _Moment | None:
+def _find(export: Export, role: str, arrival: Moment | None) -> Moment | None:
     """A column of dates with times, or one of each. Times alone borrow another column's dates."""
     groups = with_role(export.columns, role)
     dates = [column for group in groups for column in group if has_dates(column, serial=True)]
     for group in groups:
         own = [date for date in dates if any(date is column for column in group)]
-        whole = [date for date in own if (read_stamps(date, None, True).clock % DAY > 0).any()]
-        whole = whole or [date for date in own if mostly(date, re.compile(r":(?!00)").search)]
+        whole = [date for date in own if _has_times(date)]
         clocks = [column for column in group if mostly(column, _is_time_of_day)]
         # Connection time may be how long a car was connected.
         clocks = [column for column in clocks if rank(column.field.name, "stay") is None]
         days = own or dates or ([arrival.date] if arrival else [])
         if clocks and days and not whole:
-            return _Moment(days[0], clocks[0])
+            return Moment(days[0], clocks[0])
         if timed := whole or [date for date in own if mostly(date, lambda text: ":" in text)]:
-            return _Moment(timed[0], None)
+            return Moment(timed[0], None)
     return None
+
+
+def _has_times(date: Column) -> bool:
+    """Whether there are others than midnight, which some exports put after every date."""
+    rows = np.arange(len(date.codes))
+    sample = date.select(rows % (len(rows) // 500 + 1) == 0)
+    return any((read_stamps(sample, None, way).clock % DAY > 0).any() for way in (True, False))
 
 
 def _is_time_of_day(text: str) -> bool:
     return bool(CLOCK.fullmatch(text) and re.search("[:hm]", text, re.I))
 
 
-def _stamps(export: Export, moment: _Moment, day_first: bool, role: str) -> Stamps:
+def _stamps(export: Export, moment: Moment, day_first: bool, role: str) -> Stamps:
     stamps = read_stamps(moment.date, moment.clock, day_first)
     zones = [column for column in export.columns if ZONE_HEADING.search(column.heading)]
     own = [c for c in zones if rank(ZONE_HEADING.sub("", c.heading), role) is not None]
     notes = export.notes if role == "arrival" else []
     return with_zone_column(stamps, (own or zones)[0], notes) if zones else stamps
-
-
-def _unswapped(
-    export: Export,
-    begins: _Moment,
-    ends: _Moment | None,
-    arrival: Stamps,
-    departure: Stamps | None,
-    day_first: bool,
-) -> tuple[Stamps, Stamps | None]:
-    """Exchanges day and month where the date cannot be, or the stay or the log's order shows it."""
-    start, other_start = _both_ways(begins, arrival, day_first)
-    changed = np.isnan(arrival.clock) & ~np.isnan(start)
-    moved = _out_of_order(start, other_start)
-    start, other_start = np.where(moved, other_start, start), np.where(moved, start, other_start)
-    if ends and departure:
-        end, other_end = _both_ways(ends, departure, day_first)
-        starts = np.array([start, start, other_start, other_start])
-        finishes = np.array([end, other_end, end, other_end])
-        # A swap moves a date by 27 days or more, so it shows where it makes a stay short.
-        short = (finishes >= starts) & (finishes - starts < 3 * DAY)
-        suspect = (end < start) | (end - start > 26 * DAY)
-        choice = np.where(suspect, short.argmax(axis=0), 0), np.arange(len(start))
-        start, end = starts[choice], finishes[choice]
-        changed |= ~np.isnan(end) & (end != departure.clock)
-        departure = replace(departure, clock=end)
-    changed |= ~np.isnan(start) & (start != arrival.clock)
-    if changed.any():
-        export.notes.append(
-            f"Exchanged day and month in {counted(changed.sum(), 'row')}, as the date, the length "
-            f"of the stay or the log's order showed (first: row {changed.argmax() + 1})."
-        )
-    return replace(arrival, clock=start), departure
-
-
-def _both_ways(moment: _Moment, stamps: Stamps, day_first: bool) -> tuple[Seconds, Seconds]:
-    """The clock times, and the same with day and month exchanged where that is a date too."""
-    clock = stamps.clock
-    if (unread := np.isnan(clock)).any():
-        date = moment.date.select(unread)
-        date = date.rewritten(lambda text: re.sub(r"^(\d{4})-(\d\d)-(\d\d)", r"\1-\3-\2", text))
-        time = moment.clock and moment.clock.select(unread)
-        clock = clock.copy()
-        clock[unread] = read_stamps(date, time, not day_first).clock
-    days = (np.nan_to_num(clock) // DAY).astype(np.int64).astype("datetime64[D]")
-    months, years = days.astype("datetime64[M]"), days.astype("datetime64[Y]")
-    day, month = (days - months).astype(int), (months - years).astype(int)
-    other = (years.astype("datetime64[M]") + day).astype("datetime64[D]") + month
-    numeric = moment.date.where(lambda text: bool(re.match(r"\d+[-/.]\d+[-/.]", text)))
-    swaps = numeric & (day < 12) & (day != month)
-    return clock, np.where(swaps, clock + (other - days).astype(int) * DAY, np.nan)
-
-
-def _out_of_order(clock: Seconds, other: Seconds) -> NDArray[np.bool_]:
-    """The rows that lie between the sure dates around them only when swapped.
-
-    There are none unless swaps explain nearly all of the log's disorder.
-    """
-    sure = np.flatnonzero(np.isnan(other) & ~np.isnan(clock))
-    if len(sure) < 2:
-        return np.zeros(len(clock), dtype=bool)
-    if np.sign(np.diff(clock[sure])).sum() < 0:  # newest first
-        clock, other = -clock, -other
-    place = np.searchsorted(sure, np.arange(len(clock)))
-    low, high = np.append(-np.inf, clock[sure])[place], np.append(clock[sure], np.inf)[place]
-
-    def is_between(times: Seconds) -> NDArray[np.bool_]:
-        return (times > low - 2 * DAY) & (times < high + 2 * DAY)
-
-    def is_close(times: Seconds) -> NDArray[np.bool_]:
-        return np.minimum(np.abs(times - low), np.abs(times - high)) < 14 * DAY
-
-    strays = ~is_between(clock) & ~np.isnan(clock) & (low < high)
-    mended = is_between(other) & is_close(other)
-    swapped = strays & mended
-    if swapped.sum() <= 4 * (strays & ~mended).sum() or len(sure) < 5:
-        return np.zeros(len(clock), dtype=bool)
-    # Before the first sure date and after the last, only nearness can tell.
-    return swapped | (mended & ~is_close(clock) & np.isinf(high - low))
 
 
 def _own_zone(

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import tzinfo
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,14 +82,20 @@ def _names(cells: list[str], *roles: str) -> bool:
     return any(rank(cell, role) is not None for cell in cells[:500] for role in roles)
 
 
-def _names_arrival_and_energy(cells: list[str], _: Iterator[list[str]]) -> bool:
-    return _names(cells, "delivered", "requested", "meter stop") and _names(cells, "arrival")
+def _names_arrival_and_energy(cells: list[str], below: Iterator[list[str]]) -> bool:
+    def names_both(row: list[str]) -> bool:
+        return _names(row, "delivered", "requested", "meter stop") and _names(row, "arrival")
+
+    if len(cells) < 3 or not names_both(cells):
+        return False
+    # A title may have the same words.
+    return not any(row != cells and names_both(row) for row in islice(below, 5))
 
 
 def _names_two_roles(cells: list[str], _: Iterator[list[str]]) -> bool:
     """Such a header lacks something, and the refusal can say what."""
     roles = ("arrival", "departure", "delivered", "station")
-    return sum(_names(cells, role) for role in roles) > 1
+    return len(cells) > 1 and sum(_names(cells, role) for role in roles) > 1
 
 
 def _numeric(export: Export, role: str) -> Column | None:
@@ -100,6 +107,8 @@ def _energy(path: FilePath, export: Export, kind: str) -> NDArray[np.float64]:
     meter = [found for role in ("meter start", "meter stop") if (found := _numeric(export, role))]
     given = None
     if delivered:
+        if sum(map(is_numeric, candidates(export.columns, "delivered"))) > 1:
+            export.notes.append(f"Took the energy from {quoted(delivered.field.name)}.")
         given = _in_kilo(export, delivered, "Wh")
     elif len(meter) == 2:
         given = _in_kilo(export, meter[1], "Wh", less=meter[0])

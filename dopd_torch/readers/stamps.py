@@ -92,6 +92,8 @@ def is_day_first(columns: list[Column], notes: list[str]) -> bool:
 def with_zone_column(stamps: Stamps, column: Column, notes: list[str]) -> Stamps:
     """Applies a column of zones' names, abbreviations or offsets."""
     clock, offset, zone, most = stamps.clock.copy(), stamps.offset.copy(), stamps.zone, 0
+    if zone is UTC:
+        offset, zone = np.nan_to_num(offset), None
     unknown = []
     for code, text in enumerate(column.texts[:1000]):
         text = text.strip(".")
