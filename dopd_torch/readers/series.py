@@ -93,7 +93,7 @@ def read_series(
     values = steps.place(cells, notes)
 
     additive = are_zones(sources, by, ~np.isnan(values))
-    kept = ~np.isnan(values).all(axis=0)
+    kept = (~np.isnan(values)).sum(axis=0) > 0
     if not kept.all():
         empty = [source.name for source, has in zip(sources, kept, strict=True) if not has]
         notes.append(f"Left out {listed(empty)}, for lack of values.")

@@ -66,8 +66,8 @@ def straighten(
         offset = np.full(len(clock), np.nan)  # days are even only on the clock
     bare = np.isnan(offset)
     if not bare.any():
-        own = zone or stamps.zone or zone_of_offsets(clock - offset, offset, notes)
-        return Timeline(clock - offset - back, own)
+        shown = zone or stamps.zone or zone_of_offsets(clock - offset, offset, notes)
+        return Timeline(clock - offset - back, shown)
 
     own = stamps.zone or zone
     if own is None and not bare.all():

@@ -47,7 +47,8 @@ class Source:
 
 def sort_columns(path: FilePath, export: Export) -> tuple[list[Column], list[Column]]:
     """The columns of values, and those of labels."""
-    values, labels = [], []
+    values: list[Column] = []
+    labels: list[Column] = []
     for column in export.columns:
         if not tells_time(column) and not all(map(is_blank, column.texts)):
             is_value = is_numeric(column) and not _LABEL.fullmatch(column.heading)

@@ -125,7 +125,7 @@ def _own_zone(
     """The clock of the times that have no offset, which is also the log's own."""
     known = ~np.isnan(arrival.offset + arrival.clock)
     if arrival.zone or given or not known.any():
-        own = arrival.zone or given or (departure and departure.zone)
+        own = arrival.zone or given or (departure.zone if departure else None)
     else:
         both = [stamps for stamps in (arrival, departure) if stamps]
         instants = np.concatenate([stamps.clock - stamps.offset for stamps in both])
