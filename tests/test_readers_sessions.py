@@ -94,6 +94,7 @@ def on_own_clock(sessions, times):
         ),
         ("Start, stop, and kWh\nCp Id,Start,Stop,Total K Wh", "A,{a},{d},{kwh}", "A"),
         ("charger,arrival,departure,energy_kwh\n,,,(kWh)", "A,{a},{d},{kwh}", "A"),
+        ("charger,arrival,departure,energy_kwh\n,,,-", "A,{a},{d},{kwh}", "A"),
         ("charger;arrival;departure;energy (Wh)", "A;{a};{d};{wh:,}", "A"),
         ("charger;arrival;departure;energy", "A;{a};{d};{kwh:.3f}", "A"),
     ],

@@ -126,7 +126,8 @@ def _with_units_row(columns: list[Column]) -> list[Column]:
     """A first row without a number or a date continues the headings."""
     first = [column.cell(0) for column in columns]
     is_data = any(re.search(r"(?<![A-Za-z])\d", text) for text in first)
-    if is_data or all(map(is_blank, first)) or len(columns[0].codes) == 1:
+    is_empty = all(map(is_blank, first)) and "-" not in first  # - stands for no unit
+    if is_data or is_empty or len(columns[0].codes) == 1:
         return columns
     below = []
     for column, text in zip(columns, first, strict=True):
