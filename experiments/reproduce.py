@@ -35,6 +35,9 @@ def run_seeds(N: int, Q: int, seeds: int, rounds: int, output: Path) -> Curves:
         run(load_config(f"N={N}", f"Q={Q}", f"runs={seeds}", f"T={rounds}").stored(), folder)
     paths = [folder / f"seed={seed}" / "metrics.csv" for seed in range(seeds)]
     tables = [list(csv.DictReader(path.read_text().splitlines())) for path in paths]
+    # The rows that crowd the end would outweigh the rest in a fit.
+    even = {rounds, *(round(10 ** (k / 5)) for k in range(50))}
+    tables = [[row for row in table if int(row["t"]) in even] for table in tables]
     return {
         tag: np.array([[float(row[tag]) for row in table] for table in tables])
         for tag in tables[0][0]
