@@ -108,7 +108,8 @@ def _repeated(wiring: Wiring, weight: Tensor, round: tuple) -> str:
     ends = [end.expand_as(weight)[round] for end in (wiring.sender, wiring.receiver)]
     edges = torch.stack(ends)[:, weight[round] != 0]
     edges = edges if wiring.exchange is None else wiring.exchange.ids[edges]
-    counts = Counter(map(tuple, edges.T.tolist()))
+    listed = values_of(edges.T)
+    counts = Counter(() if listed is None else map(tuple, listed.tolist()))
     for (sender, receiver), count in counts.items():
         if count > 1 and (count > counts[receiver, sender] or sender == receiver):
             return f"the edge from {sender} to {receiver} is listed {count} times, so list it once"
