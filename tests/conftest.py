@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -27,6 +28,13 @@ def shared_data():
 def scratch_folder(tmp_path, monkeypatch):
     """Whatever a test writes by default lands outside the checkout."""
     monkeypatch.chdir(tmp_path)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("compiles") and torch.__version__ < "2.13":
+        pytest.skip("compiling is tested from torch 2.13 on")
+    if item.get_closest_marker("compiles") and not shutil.which(os.environ.get("CXX", "g++")):
+        pytest.skip("needs a C++ compiler")
 
 
 @pytest.fixture(autouse=True)

@@ -123,6 +123,7 @@ def test_an_agent_that_keeps_no_weight_and_hears_nobody_keeps_its_value():
     close(algorithm(state, pull, *swap, delivered=torch.zeros(2).bool()).lam, state.lam)
 
 
+@pytest.mark.compiles
 def test_loss_under_vmap_and_compile():
     algorithm, fates = Gossip(lambda x: x), torch.tensor([[True, False], [False, True]])
     x0 = rand(2, 1)

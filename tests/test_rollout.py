@@ -1,7 +1,5 @@
 import itertools
 import math
-import os
-import shutil
 import warnings
 from unittest import mock
 
@@ -18,9 +16,6 @@ from dopd_torch.errors import Note
 from dopd_torch.network.mixing import Mixing
 
 pytestmark = pytest.mark.filterwarnings("error::dopd_torch.errors.Note")
-needs_compiler = pytest.mark.skipif(
-    not shutil.which(os.environ.get("CXX", "g++")), reason="needs a C++ compiler"
-)
 N, T = 5, 40
 TARGETS = rand(T, N, 2)
 GRAPHS = GraphSequence.random(N, 3).with_failures(0.7)
@@ -215,7 +210,7 @@ def test_a_cost_that_cannot_be_recorded_is_played_plainly_and_says_so(make, caus
     same_states(state, expected, DOPD, 1e-12)
 
 
-@pytest.mark.parametrize("compile", [False, pytest.param(True, marks=needs_compiler)])
+@pytest.mark.parametrize("compile", [False, pytest.param(True, marks=pytest.mark.compiles)])
 def test_a_second_rollout_sees_what_changed_and_does_not_compile_again(compile):
     algorithm, held = made(DOPD, penalty=SmoothMax(1)), {}
 

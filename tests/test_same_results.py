@@ -1,7 +1,5 @@
 """Every way of playing the rounds gives the same results."""
 
-import os
-import shutil
 from unittest import mock
 
 import numpy as np
@@ -85,7 +83,7 @@ def test_a_batch_of_the_papers_method_is_exact_since_it_magnifies_rounding(N):
     assert batch.state["lam"][N : 2 * N].equal(single.state["lam"])
 
 
-@pytest.mark.skipif(not shutil.which(os.environ.get("CXX", "g++")), reason="needs a C++ compiler")
+@pytest.mark.compiles
 @pytest.mark.parametrize(
     "options", ["N=20 Q=2", "problem=dispatch N=40000"], ids=["block", "round"]
 )
@@ -102,6 +100,7 @@ def test_compiles_once_and_equals_eager(options):
     close(compiled.state["x"], eager.state["x"], 1e-9)
 
 
+@pytest.mark.compiles
 def test_without_a_compiler_it_says_so_and_runs_eagerly(tmp_path):
     options = "problem=dispatch", "N=3", "T=20"
     process = start(

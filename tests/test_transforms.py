@@ -102,6 +102,7 @@ def test_bad_edges_are_still_refused_under_a_transform():
 
 
 @pytest.mark.parametrize("kind", ALGORITHMS)
+@pytest.mark.compiles
 def test_a_compiled_call_equals_a_plain_one_and_does_not_compile_for_every_round(kind):
     torch.compiler.reset()
     algorithm, graphs = made(kind) if kind is DOPD else kind(curved, Box(-2, 2)), []
@@ -119,6 +120,7 @@ def test_a_compiled_call_equals_a_plain_one_and_does_not_compile_for_every_round
 
 
 @pytest.mark.parametrize("kind", [DOPD, DUST])
+@pytest.mark.compiles
 def test_init_and_a_call_compile_as_one_graph(kind):
     algorithm = kind(curved, Box(0, 1), **({"step_size": lambda t: 1 / t} if kind is DOPD else {}))
 
