@@ -55,6 +55,12 @@ def _as_array(tensor: Tensor) -> np.ndarray | None:
         return None if tensor.is_meta else tensor.cpu().numpy()
 
 
+def gradient_at(x: Tensor, outputs: tuple, weights: tuple, create_graph: bool) -> Tensor | None:
+    """`torch.autograd.grad` without its checks, which take a twelfth of a small round."""
+    run = torch.autograd.graph._engine_run_backward
+    return run(outputs, weights, create_graph, create_graph, (x,), True, accumulate_grad=False)[0]
+
+
 class OnOperators(TorchDispatchMode):
     """Within this context, `handle(operator, args, kwargs)` stands in for each torch operator."""
 

@@ -226,7 +226,8 @@ class Algorithm(nn.Module):
         if feasible_set is None:
             return self
         twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__ | {"feasible_set": feasible_set})
+        for name, value in [*self.__dict__.items(), ("feasible_set", feasible_set)]:
+            twin.__dict__[name] = value  # One by one, which the compiler can follow.
         return twin
 
     def refuse_loss(self) -> None:

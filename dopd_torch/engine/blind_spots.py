@@ -30,10 +30,12 @@ def code_of(function: Any) -> Any:
 
 def is_new(algorithm: "Algorithm", cost: Any, constraint: Any) -> bool:
     """Whether this pair has yet to be checked. Each is checked once."""
-    if is_transformed():
+    if is_transformed() or (pair := (code_of(cost), code_of(constraint))) in _SEEN.get(
+        algorithm, ()
+    ):
         return False
-    seen, pair = _SEEN.setdefault(algorithm, set()), (code_of(cost), code_of(constraint))
-    return pair not in seen and not seen.add(pair)  # type: ignore[func-returns-value]
+    _SEEN.setdefault(algorithm, set()).add(pair)
+    return True
 
 
 def warn_of_blind_spots(now: Round, x: Tensor, project: RowFunction, ids: Tensor | None) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dopd_torch.errors import InputError
-from dopd_torch.internals import is_transformed
+from dopd_torch.internals import gradient_at, is_transformed
 from dopd_torch.network.lossy import Transit
 from dopd_torch.network.mixing import Average
 from dopd_torch.penalties import Identity
@@ -123,13 +123,8 @@ def values_and_gradient(
     varying = [k for k, value in enumerate(values) if value.requires_grad]
     gradient = None
     if varying:
-        (gradient,) = torch.autograd.grad(
-            [values[k] for k in varying],
-            point,
-            [weights[k] for k in varying],
-            create_graph=differentiable,
-            allow_unused=True,
-        )
+        outputs, given = (tuple([each[k] for k in varying]) for each in (values, weights))
+        gradient = gradient_at(point, outputs, given, differentiable)
     if not differentiable:
         values = [value.detach() for value in values]
     return values, torch.zeros_like(x) if gradient is None else gradient
