@@ -93,10 +93,10 @@ class Mixing(MessagePassing):
     ) -> tuple[Average, Tensor, Tensor]:
         """Check one round's graph. Return the product with W, and the edges and weights used."""
         own = like.size(0)
-        if own <= DENSE_LIMIT and weight is not None and self.agent_ids() is None:
-            dense = weights.plainly_stochastic(edges, weight, like, push_sum)
-            if dense is not None:
-                return partial(self.average, dense, None), edges, weight
+        if own <= DENSE_LIMIT and self.agent_ids() is None:
+            plain = weights.plainly_stochastic(edges, weight, like, push_sum)
+            if plain is not None:
+                return partial(self.average, plain[0], None), edges, plain[1]
         edge_index, used, wiring, weight, kept = self.weigh(edges, weight, like, push_sum)
         if edge_index.numel() == 0:
             return lambda values: values, edge_index, used

@@ -117,19 +117,27 @@ def _repeated(wiring: Wiring, weight: Tensor, round: tuple) -> str:
 
 
 def plainly_stochastic(
-    edges: Tensor, weight: Tensor, like: Tensor, push_sum: bool
-) -> Tensor | None:
-    """W as [1, N, N], if these are plain tensors in good order; else `Weighing` must see to them.
+    edges: Tensor, weight: Tensor | None, like: Tensor, push_sum: bool
+) -> tuple[Tensor, Tensor] | None:
+    """W as [1, N, N] and the edges' weights, if all is plain; else `Weighing` must see to them.
 
     On a few dozen edges, NumPy builds and checks W in a fraction of the time that torch takes.
     """
-    if is_transformed() or not type(edges) is type(weight) is Tensor or not like.is_cpu:
+    if is_transformed() or type(edges) is not Tensor or not like.is_cpu or not edges.numel():
+        return None
+    if (push_sum and weight is None) or not (weight is None or type(weight) is Tensor):
         return None
     N = like.size(0)
     try:
-        ids, shares = edges.numpy(), weight.numpy()
-        W = np.bincount(np.ravel_multi_index(ids[::-1], (N, N)), shares, N * N)
-    except (TypeError, ValueError, RuntimeError):
+        ids = edges.numpy()
+        cells = np.ravel_multi_index(ids[::-1], (N, N))
+        if weight is None:
+            # Metropolis weights. A self-loop gets 0, and so is turned away below.
+            shares = (ids[0] != ids[1]) / (1 + np.bincount(ids[1], minlength=N)[ids].max(0))
+            weight = torch.from_numpy(shares).to(like.dtype)
+        shares = weight.numpy()
+        W = np.bincount(cells, shares, N * N)
+    except (TypeError, ValueError, IndexError, RuntimeError):
         return None
     own, W, ones = W[:: N + 1], W.reshape(N, N), np.ones(N)
     if ids.dtype != np.int64 or weight.dtype != like.dtype or np.count_nonzero(shares <= 0):
@@ -138,7 +146,7 @@ def plainly_stochastic(
     sums = ones @ np.abs(W if push_sum else np.concatenate([W, W.T], 1)) - 1
     if not sums @ sums <= TOLERANCE**2:
         return None
-    return torch.from_numpy(W[None].astype(shares.dtype, copy=False))
+    return torch.from_numpy(W[None].astype(shares.dtype, copy=False)), weight
 
 
 def with_loops(wiring: Wiring, weight: Tensor, kept: Tensor) -> Tensor:
