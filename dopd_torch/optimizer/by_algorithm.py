@@ -1,0 +1,111 @@
+"""A step in which one of the algorithms moves the weights."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from dopd_torch.algorithms.base import Algorithm
+from dopd_torch.algorithms.tracking import TrackingDOPD
+from dopd_torch.engine.round import RowFunction
+from dopd_torch.engine.state import State, contents
+from dopd_torch.errors import InputError
+from dopd_torch.optimizer.weights import Weights
+from dopd_torch.penalties import Identity
+
+
+class ByAlgorithm:
+    def __init__(self, weights: Weights, make: Callable[..., Algorithm], options: dict) -> None:
+        self.weights, self.make, self.options = weights, make, options
+        try:
+            self.rule = make(Identity(), weights, **options)  # Each step brings its own constraint.
+        except TypeError as error:
+            if not inspect.isclass(make) or "unexpected keyword" not in str(error):
+                raise
+            raise InputError(
+                f"{make.__name__} has no option {str(error).rpartition(' ')[2]}; settings of a "
+                "torch optimiser go to the one that you pass as base="
+            ) from None
+        if isinstance(self.rule, TrackingDOPD):
+            raise InputError(
+                "TrackingDOPD tries the losses at other weights, which a step is not given; "
+                "leave algorithm out, or call TrackingDOPD itself"
+            )
+
+    def play(self, state: Data | None, losses: Tensor, constraints: Tensor, graph: tuple) -> Data:
+        """The next state. Its `x` is written into the models."""
+        weights, held = self.weights, self.weights.held
+        cost, constraint = self._as_function(losses), self._as_function(constraints)
+        if state is None:
+            weights.take_in_unfrozen()
+            state = self._start(weights.read(), constraint)
+        else:
+            x = weights.read(state.x.to(losses.device))
+            rows = {name: _like(value, x) for name, value in contents(state).items()}
+            rows, g = self.rule.upgraded(rows) | {"x": x}, constraints.detach().to(x)
+            # The last step could not know g at its new point, so the tracker catches up now.
+            state = State(**rows | {"y": rows["y"] + (g - rows["g"]), "g": g})
+        try:
+            rule = self.rule
+            if weights.take_in_unfrozen():
+                self._widen(state, held, constraint)
+                # What the rule measured is out of date, and its next look may be far off.
+                rule = rule.on_set(weights)
+                rule.calibrates = lambda t: True  # type: ignore[method-assign]
+            state = rule(state, cost, *graph, constraint)
+        except BaseException:
+            weights.hold(held)  # The caller still has the state of the old columns.
+            raise
+        weights.write(state.x)
+        return state
+
+    def _start(self, x: Tensor, constraint: RowFunction) -> Data:
+        return self.make(constraint, self.weights, **self.options).init(x)
+
+    def _widen(self, state: Data, held: list[bool], constraint: RowFunction) -> None:
+        """Start the new entries afresh, and keep all that is known of the others."""
+        fresh, old = self._start(self.weights.read(), constraint), self.weights.columns_of(held)
+        width = state.x.size(1)
+        used = torch.arange(width, device=old.device) < old.sum(1, keepdim=True)
+        # Only a field with a column for each entry of x changes its shape with x.
+        probe = self.rule.start(state.x.new_zeros(len(old), width + 1), state.g)
+        for name in self.rule.fields:
+            if probe[name].shape != state[name].shape:
+                state[name] = fresh[name].masked_scatter(old, state[name][used])
+
+    def _as_function(self, values: Tensor) -> RowFunction:
+        return lambda x: _Computed.apply(x, (values, self.weights))
+
+
+def _like(value: Any, x: Tensor) -> Any:
+    if not isinstance(value, Tensor):
+        return value
+    return value.to(x) if value.is_floating_point() else value.to(x.device)
+
+
+class _Computed(torch.autograd.Function):
+    """Presents values that were computed from the models as a function of the flat x."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, source: tuple[Tensor, Weights]) -> Tensor:
+        ctx.source = source
+        return source[0].detach().to(x.dtype, copy=True)
+
+    @staticmethod
+    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, None]:
+        values, weights = ctx.source
+        if not values.requires_grad:
+            return None, None
+        parameters = weights.trainable()
+        gradients = torch.autograd.grad(
+            values,
+            parameters,
+            weight,
+            retain_graph=True,
+            create_graph=weight.requires_grad,  # The slopes of many rows are found that way.
+            materialize_grads=True,
+        )
+        return weights.flatten(dict(zip(parameters, gradients, strict=True))), None
