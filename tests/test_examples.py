@@ -5,6 +5,7 @@ import moving_budget
 import numpy as np
 import pytest
 import reproduce
+from baselines.central_cooper import ByCooper
 from examples import classifiers, learn_step_size
 from helpers import ROOT
 
@@ -32,10 +33,11 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in dopd_torch.__all__ if f"`{name}" not in reference] == []
 
 
-def test_classifiers_keep_the_budget_and_come_near_the_central_loss():
-    results = classifiers.main(rounds=600)
-    assert results["online"][1] <= 1.02 * classifiers.BUDGET
-    assert results["online"][0] <= 1.1 * results["central"][0]
+def test_classifiers_keep_the_limit_and_come_near_the_loss_of_central_cooper():
+    loss, guarded = classifiers.main(steps=250)
+    central, _ = ByCooper(steps=250, dual_step=0.001).play(250)
+    assert guarded == pytest.approx(classifiers.LIMIT, rel=0.01)
+    assert loss <= 1.02 * central
 
 
 def test_the_learned_step_size_wins_on_unseen_networks():

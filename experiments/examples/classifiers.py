@@ -1,83 +1,73 @@
-"""Agents learn digit classifiers from their own streams, under one budget on all their weights.
+"""Eight agents train MLPs with Adam on unlike shards, under a shared limit on one class's loss.
 
-Needs scikit-learn, for its copy of the UCI handwritten digits (Alpaydin and Kaynak).
+Each minimises its loss on every digit but the eights. Together they must keep their mean loss on
+the eights under a limit. Needs scikit-learn, for its copy of the UCI handwritten digits (Alpaydin
+and Kaynak).
 """
+
+from typing import NamedTuple
 
 import torch
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from dopd_torch import Ball, GraphSequence, NetworkOptimizer
+from dopd_torch import GraphSequence, NetworkOptimizer
 
-CLASSES = (
-    2,
-    4,
-    6,
-    8,
-    10,
-)  # Agent i sees the digits below CLASSES[i]: harder tasks need more budget.
-BUDGET = 200.0  # On the sum, over all agents, of their squared weights.
+AGENTS = 8
+GUARDED = 8  # The digit whose loss is limited.
+LIMIT = 0.3
+DECAY = 1e-3  # On the squared weights. Without it, an MLP fits its whole shard at no cost.
 
 
-def private_data() -> list[tuple[Tensor, Tensor]]:
+class Shard(NamedTuple):
+    images: Tensor
+    labels: Tensor
+
+
+def shards(seed: int) -> list[Shard]:
+    """Each digit is split among the agents in shares of its own."""
     images, labels = (torch.tensor(array) for array in load_digits(return_X_y=True))
-    owner = torch.arange(len(labels)) % len(CLASSES)
-    own = [(owner == agent) & (labels < count) for agent, count in enumerate(CLASSES)]
-    return [(images[rows].float() / 16, labels[rows]) for rows in own]
+    random = torch.Generator().manual_seed(seed)
+    shares = torch.empty(10, AGENTS).exponential_(generator=random)
+    shares[GUARDED] += 0.5  # Every agent needs some eights to have a loss on them.
+    owner = torch.multinomial(shares[labels], 1, generator=random)[:, 0]
+    return [Shard(images[owner == i].float() / 16, labels[owner == i]) for i in range(AGENTS)]
 
 
-def size(model: nn.Module) -> Tensor:
-    return torch.stack([weights.square().sum() for weights in model.parameters()]).sum()
+def mlps(seed: int) -> nn.ModuleList:
+    torch.manual_seed(seed)
+    return nn.ModuleList(
+        nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10)) for _ in range(AGENTS)
+    )
 
 
-def mean_loss(models: list[nn.Linear], data: list[tuple[Tensor, Tensor]]) -> Tensor:
-    pairs = zip(models, data, strict=True)
-    return torch.stack([cross_entropy(model(x), labels) for model, (x, labels) in pairs]).mean()
+def evaluate(models: nn.ModuleList, data: list[Shard]) -> tuple[Tensor, Tensor]:
+    """Each agent's own loss, and its loss on the eights."""
+    own, guarded = [], []
+    for model, (images, labels) in zip(models, data, strict=True):
+        each = cross_entropy(model(images), labels, reduction="none")
+        size = sum(weights.square().sum() for weights in model.parameters())
+        own.append(each[labels != GUARDED].mean() + DECAY * size)
+        guarded.append(each[labels == GUARDED].mean())
+    return torch.stack(own), torch.stack(guarded)
 
 
-def train_online(data: list[tuple[Tensor, Tensor]], rounds: int) -> list[nn.Linear]:
-    models = [nn.Linear(64, count) for count in CLASSES]
-    optimizer = NetworkOptimizer(models, Ball(radius=BUDGET**0.5))
-    graphs = GraphSequence.random(len(models), degree=2).with_failures(up=0.7)
-    for t in range(1, rounds + 1):
-        losses = []
-        for model, (images, labels) in zip(models, data, strict=True):
-            batch = torch.randint(len(labels), (16,))
-            losses.append(cross_entropy(model(images[batch]), labels[batch]))
-        usage = [size(model) - BUDGET / len(models) for model in models]
-        optimizer.step(losses, usage, *graphs[t])
-    return models
+def main(steps: int = 500, seed: int = 0, limit: float = LIMIT) -> tuple[float, float]:
+    data, models = shards(seed), mlps(seed)
+    graphs = GraphSequence.random(AGENTS, degree=3).with_failures(up=0.7)
+    adam = torch.optim.Adam(models.parameters(), lr=0.02)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(adam, steps)
+    optimizer = NetworkOptimizer(list(models), base=adam)
+    for t in range(1, steps + 1):
+        losses, guarded = evaluate(models, data)
+        optimizer.step(losses, guarded - limit, *graphs[t])
+        scheduler.step()
 
-
-def train_centrally(data: list[tuple[Tensor, Tensor]], steps: int = 500) -> list[nn.Linear]:
-    """Projected gradient descent, with all the data in one place."""
-    models = [nn.Linear(64, count) for count in CLASSES]
-    together = nn.ModuleList(models)
-    optimizer = torch.optim.SGD(together.parameters(), lr=2.0)
-    for _ in range(steps):
-        optimizer.zero_grad()
-        mean_loss(models, data).backward()
-        optimizer.step()
-        with torch.no_grad():
-            shrink = (BUDGET / size(together)).sqrt().clamp(max=1)
-            for weights in together.parameters():
-                weights.mul_(shrink)
-    return models
-
-
-def main(rounds: int = 3000) -> dict[str, tuple[float, float]]:
-    torch.manual_seed(0)
-    data, results = private_data(), {}
-    for name, models in (
-        ("online", train_online(data, rounds)),
-        ("central", train_centrally(data)),
-    ):
-        sizes = [size(model).item() for model in models]
-        results[name] = mean_loss(models, data).item(), sum(sizes)
-        shares = ", ".join(f"{each:.0f}" for each in sizes)
-        print(f"{name:8} loss {results[name][0]:.4f}, budget used {sum(sizes):.1f} ({shares})")
-    return results
+    losses, guarded = evaluate(models, data)
+    each = ", ".join(f"{value:.2f}" for value in guarded.tolist())
+    print(f"loss {losses.mean():.4f}; on the eights {guarded.mean():.4f} of {limit} ({each})")
+    return losses.mean().item(), guarded.mean().item()
 
 
 if __name__ == "__main__":
