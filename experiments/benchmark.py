@@ -18,6 +18,7 @@ import torch
 from baselines.by_numba import NumbaRouting
 from baselines.by_numpy import NumpyDispatch, NumpyRouting
 from baselines.by_torch import Rollout, SingleCalls, TorchLoop
+from baselines.central_cooper import ByCooper, ByGossip
 from baselines.single_agent import CooperLoop, LibraryCall
 
 from dopd_torch import AdaptiveDOPD, TrackingDOPD
@@ -58,6 +59,7 @@ CASES = {
     "dispatch-100000": Case("problem=dispatch N=100000", 32, {"NumPy": NumpyDispatch}, 1000),
     "dispatch-1000000": Case("problem=dispatch N=1000000", 4, {"NumPy": NumpyDispatch}, 200),
     "single-agent": Case(LibraryCall, 1000, {"Cooper": lambda _: CooperLoop()}),
+    "mlps-float32": Case(ByGossip, 96, {"Cooper": lambda _: ByCooper()}, same=False),
 }
 
 
