@@ -35,7 +35,7 @@ def test_the_reference_lists_every_public_name():
 
 def test_classifiers_keep_the_limit_and_come_near_the_loss_of_central_cooper():
     loss, guarded = classifiers.main(steps=250)
-    central, _ = ByCooper(steps=250, dual_step=0.001).play(250)
+    central, _ = ByCooper(steps=250).play(250)
     assert guarded == pytest.approx(classifiers.LIMIT, rel=0.01)
     assert loss <= 1.02 * central
 
