@@ -68,7 +68,7 @@ class Weights:
     @torch.no_grad()
     def read(self, written: Tensor | None = None) -> Tensor:
         """x. A parameter that only rounded what was last `written` gets the lost digits back."""
-        values = {p: p for own in self._rows for p in own}
+        values: dict[Tensor, Tensor] = {p: p for own in self._rows for p in own}
         if written is not None and any(p.dtype != written.dtype for p in values):
             for p, exact in self._parts(written):
                 values[p] = exact.where(exact.to(p.dtype) == p, p)

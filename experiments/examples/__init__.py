@@ -1,0 +1,1 @@
+"""Short programs that use the library. Each also runs as a script."""
