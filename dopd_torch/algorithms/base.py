@@ -123,6 +123,8 @@ class Algorithm(nn.Module):
         """
         rows, t, batch, transit = self._opened(state)
         x, mixing, keeps_graph = rows["x"], self.mixing, self._keeps_graph()
+        if edge_weight is not None or getattr(edge_index, "layout", torch.strided) != torch.strided:
+            self.refuse_weights()
         with torch.set_grad_enabled(keeps_graph):
             network: Average | Transit
             if delivered is None and delay is None and not transit:
@@ -198,6 +200,8 @@ class Algorithm(nn.Module):
             if not rounds:
                 return state, parts[0]
             schedule = schedule_of(graphs, played, self.mixing, x, self.push_sum, delivered, delay)
+            if "weight" in schedule.graph.edge_data:
+                self.refuse_weights()
             N: Any = float(schedule.weighing.network_size)
             if batch is not None and schedule.num_agents == N:
                 N = states.network_sizes(batch, schedule.graph.edge_index, x)
@@ -236,6 +240,9 @@ class Algorithm(nn.Module):
                 f"{type(self).__name__} would lose count of the budget if a message were lost or "
                 "late; use TrackingDOPD (algorithm=tracking)"
             )
+
+    def refuse_weights(self) -> None:
+        """Called if a graph brings its own weights, which most rules can use."""
 
     def _keeps_graph(self) -> bool:
         return torch.is_grad_enabled() and (self.differentiable or is_differentiated())
