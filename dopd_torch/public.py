@@ -5,6 +5,7 @@ from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.algorithms.dopd import DOPD
 from dopd_torch.algorithms.dopp import DOPP
 from dopd_torch.algorithms.dust import DUST
+from dopd_torch.algorithms.hard_limit import HardLimit
 from dopd_torch.algorithms.tracking import TrackingDOPD
 from dopd_torch.errors import InputError
 from dopd_torch.evaluation.bounds import PaperBounds
@@ -31,6 +32,7 @@ __all__ = [
     "DistributedMixing",
     "FixedSumBox",
     "GraphSequence",
+    "HardLimit",
     "Identity",
     "InputError",
     "NetworkOptimizer",

@@ -1,0 +1,158 @@
+"""A limit that holds in every round, around any update rule."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dopd_torch.algorithms.base import Algorithm
+from dopd_torch.engine.checks import shape_checked
+from dopd_torch.engine.round import Round, RowFunction
+from dopd_torch.errors import InputError
+from dopd_torch.rows import Rows
+
+_OWN_FIELDS = ("share", "drawn")
+
+
+class HardLimit(Algorithm):
+    """Plays `algorithm`, and says in `state.drawn` how much of its demand each agent may draw.
+
+    The total drawn is within `limit` after every round, whatever is lost or late. Each agent holds
+    a share of the limit, at first an even one. It keeps what its demand needs, and passes the rest
+    on in the algorithm's own message, until that reaches an agent that is short:
+
+        kept_i   = min(share_i, [demand_i(x_i)]_+)
+        share_i <- kept_i + sum_j W[i, j] (share_j - kept_j)
+        drawn_i  = min(share_i, demand_i(new x_i))
+
+    A lost or late message only parks some share, so the shares never sum past the limit.
+    `state.share` counts in even shares, of limit / N. Nothing is drawn before the first round.
+
+    Args:
+        algorithm: makes the decisions. Give it the same limit as a constraint: shares go to
+            whoever asks first, and it is the algorithm that makes the demands fit.
+        limit: a number, or one for each column of the demand. In a batch, each network has it.
+        demand: [N, n] -> [N, k], what each agent wants to draw at x. By default, x itself.
+    """
+
+    def __init__(self, algorithm: Algorithm, limit: Any, demand: RowFunction | None = None) -> None:
+        if not isinstance(algorithm, Algorithm) or isinstance(algorithm, HardLimit):
+            raise InputError(
+                "HardLimit goes once around an algorithm, as in HardLimit(TrackingDOPD(g), 20); "
+                "for several limits, give the demand a column for each"
+            )
+        if demand is not None and not callable(demand):
+            raise InputError(f"demand must be callable on x, not {type(demand).__name__}")
+        vars(self).update(
+            fields=(*algorithm.fields, *_OWN_FIELDS),
+            push_sum=algorithm.push_sum,
+            survives_loss=algorithm.survives_loss,
+        )
+        super().__init__(
+            algorithm.constraint,
+            algorithm.feasible_set,
+            differentiable=algorithm.differentiable,
+            mixing=algorithm.mixing,
+        )
+        self.algorithm, self.penalty = algorithm, getattr(algorithm, "penalty", None)
+        self.demand = torch.nn.Identity() if demand is None else demand
+        self.limit = _checked_limit(limit)
+
+    def start(self, x: Tensor, g: Tensor) -> Rows:
+        wanted = self._wanted(x, None)
+        if self.limit.numel() not in (1, wanted.size(1)):
+            raise InputError(
+                f"there are {self.limit.numel()} limits, and the demand has shape "
+                f"{list(wanted.shape)}; give one limit, or one for each column"
+            )
+        shares = {"share": torch.ones_like(wanted), "drawn": torch.zeros_like(wanted)}
+        return self.algorithm.start(x, g) | shares
+
+    def upgraded(self, state: Rows) -> Rows:
+        return state | self.algorithm.upgraded(state)
+
+    def calibrates(self, t: int) -> bool:
+        return self.algorithm.calibrates(t)
+
+    def calibrate(self, state: Rows, now: Round) -> Rows:
+        return state | self.algorithm.on_set(self.feasible_set).calibrate(_others(state), now)
+
+    def tabulate(self, first: int, count: int) -> Rows:
+        return self.algorithm.tabulate(first, count)
+
+    def update(self, state: Rows, now: Round) -> Rows:
+        share, columns = state["share"], state["share"].size(1)
+        even = self.limit.to(share) / now.N
+        kept = share.minimum(self._wanted(state["x"], columns).relu() / even)
+        carrier = _Carrier(now, share - kept)
+        rows = self.algorithm.on_set(self.feasible_set).update(_others(state), carrier)  # type: ignore[arg-type]
+        share = kept + carrier.received()
+        # Rounding can swell the shares. In a round, each part of one meets at most N roundings in
+        # the sum of its sender's weights, N in its receiver's sum, and a few more, each of eps / 2.
+        # One more round's worth covers this line, and whoever adds up what is drawn.
+        swelling = (now.t + 1) * (now.N + 8) * torch.finfo(share.dtype).eps
+        drawn = self._wanted(rows["x"], columns).minimum(share * (even * (1 - swelling)))
+        return rows | {"share": share, "drawn": drawn}
+
+    def refuse_loss(self) -> None:
+        self.algorithm.refuse_loss()
+
+    def refuse_weights(self) -> None:
+        raise InputError(
+            "weights that sum to a little over 1 would let a hard limit grow; "
+            "leave edge_weight out, and HardLimit works out its own"
+        )
+
+    def _wanted(self, x: Tensor, columns: int | None) -> Tensor:
+        if x.dtype != torch.float64:
+            raise InputError(
+                f"in {x.dtype}, the margin for rounding would soon use up a hard limit; "
+                "give x0 as torch.float64"
+            )
+        return shape_checked("demand", self.demand, x.size(0), columns)(x)
+
+
+class _Carrier:
+    """The round as the algorithm sees it. Its first message takes the spare shares along."""
+
+    def __init__(self, now: Round, spare: Tensor) -> None:
+        self._now, self._spare = now, spare
+        self._received: list[Tensor] = []
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._now, name)
+
+    def mix(self, *values: Tensor) -> Sequence[Tensor]:
+        if self._received:
+            return self._now.mix(*values)
+        *mixed, shares = self._now.mix(*values, self._spare)
+        self._received.append(shares)
+        return mixed
+
+    def exchange(
+        self, averaged: Sequence[Tensor], conserved: Sequence[Tensor]
+    ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        if self._received:
+            return self._now.exchange(averaged, conserved)
+        means, (*kept, shares) = self._now.exchange(averaged, [*conserved, self._spare])
+        self._received.append(shares)
+        return means, kept
+
+    def received(self) -> Tensor:
+        """In a round with no message, each agent still has what it could spare."""
+        return self._received[0] if self._received else self._spare
+
+
+def _others(state: Rows) -> Rows:
+    return {name: values for name, values in state.items() if name not in _OWN_FIELDS}
+
+
+def _checked_limit(limit: Any) -> Tensor:
+    try:
+        limits = torch.as_tensor(limit, dtype=torch.float64)
+        if limits.dim() <= 1 and limits.numel() and ((limits > 0) & limits.isfinite()).all():
+            return limits
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise InputError(f"limit must be a positive number, or a list of such, not {limit!r}")
