@@ -9,6 +9,7 @@ import psutil
 import torch
 from torch import Tensor
 
+from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.errors import InputError
 from dopd_torch.network.sequences import GraphSequence
 from dopd_torch.randomness import make_keys, uniform
@@ -72,6 +73,10 @@ class Problem(ABC):
         return uniform(
             keys ^ columns if width is None else keys[:, None] ^ columns, rounds, low, high
         )
+
+    def wrap_algorithm(self, algorithm: Algorithm) -> Algorithm:
+        """What is played in place of the chosen algorithm, such as a `HardLimit` around it."""
+        return algorithm
 
     def cvxpy_model(self, x: Any, mean: dict[str, Any]) -> tuple[Any, list[Any]] | None:
         """The cost and all constraints, the set's too, for a CVXPY variable x of shape [N, n].

@@ -56,6 +56,10 @@ class SteppedProblem(Problem):
         """
         return {"x": state["x"]}
 
+    def step_charge(self, x: Tensor, draw: Rows) -> tuple[Tensor, Tensor]:
+        """A step's cost, a scalar, and its summed constraint, [m], at the decision acted on."""
+        return self.cost(x, draw).sum(), self.constraint(x, draw).sum(0)
+
     def schedule(self) -> tuple[Sequence[str], Iterable[Sequence[Any]]]:
         """The header and rows of `schedule.csv`."""
         columns: dict[str, list] = {}

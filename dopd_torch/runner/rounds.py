@@ -32,9 +32,10 @@ class Rounds:
     ) -> None:
         self.problem, self.compile, self.device = share.problem, compile, share.ranks.device
         problem, device, first = share.problem, share.ranks.device, first_draw(share.problem)
-        self.algorithm = make(
+        chosen = make(
             lambda x: problem.constraint(x, first), problem.feasible_set(), mixing=share.mixing
-        ).to(device)
+        )
+        self.algorithm = problem.wrap_algorithm(chosen).to(device)
         if problem.graph.is_lossy:
             self.algorithm.refuse_loss()
         weighing = Weighing(share.N, self.algorithm.push_sum, torch.float64, rule)

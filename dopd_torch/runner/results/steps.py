@@ -42,8 +42,8 @@ class StepHistory(History):
         for k, (problem, steps) in enumerate(zip(self.problems, self.steps, strict=True)):
             problem.totals = steps[-1]["done"] if steps else {}
             draw, decision = step_draw(problem, len(steps) + 1), self.decisions[k]
-            cost, usage = problem.cost(decision, draw).sum(), problem.constraint(decision, draw)
-            self.charge(k, cost[None], usage.sum(0, keepdim=True))
+            cost, usage = problem.step_charge(decision, draw)
+            self.charge(k, cost[None], usage[None])
             best = self._step_optimum(problem, draw, steps) if self.hindsight else None
             own = {name: rows.split(problem.N)[k].clone() for name, rows in done.items()}
             steps.append({"done": own, "cost": float(cost), "optimum": best and vars(best)})
