@@ -36,6 +36,7 @@ hydra:
         dopd algorithm=adaptive problem.links=trace.k7.gz 'problem.sinks=[0]'
         dopd problem=dispatch problem.case=case118.m
         dopd problem=charging N=1000 T=2000 runs=8
+        dopd problem=site problem.sessions=log.csv problem.limit_kw=20
         dopd -m +N=10,15,20 Q=1,5                     a sweep, one run for each combination
         dopd resume=runs/FOLDER T=20000
 
@@ -46,7 +47,7 @@ hydra:
         seed=0                seed of the layout and of all draws
         runs=1                seeds to run as one batch, from `seed` up
         algorithm=NAME        dopd (default for routing), adaptive (for the others), tracking, dopp, dust
-        problem=NAME          routing (default), dispatch, charging
+        problem=NAME          routing (default), dispatch, charging, site
         compile=false         use torch.compile; pays off in long runs
         hindsight=true        false skips the solves that regret needs
         resume=FOLDER         go on from a run folder's checkpoint
@@ -64,6 +65,17 @@ hydra:
         problem.shunts=true   dispatch: count Gs as demand, as MATPOWER does
         problem.vehicles=FILE charging: a table of energy,power,first,last
         problem.feeder_kw=0.8 charging: the feeder's limit for each vehicle
+        problem.sessions=FILE site: a log of charging sessions; without it, a workplace's week
+        problem.limit_kw=20   site: the most that all chargers may ever draw together
+        problem.start=DATE    site: the first day to play, such as 2024-03-14
+        problem.days=7        site: how many days' arrivals to play
+        problem.charger_kw=6.6  site: a charger's power, where the log gives none
+        problem.slot_minutes=15 site: the time between decisions
+        problem.rounds_per_slot=128  site: rounds of messages before each decision
+        problem.energy=delivered  site: or requested, where the log has both
+        problem.prices=FILE   site: a series of prices or carbon intensity, known a day ahead
+        problem.price_column=NAME  site: its column, if it has several
+        problem.zone=NAME     site: the clock of times that name none, such as Europe/Paris
         problem.directed=false  links work one way; needs algorithm=tracking, dopp or dust
         problem.loss=0        the share of messages that are lost; needs algorithm=tracking
         problem.delay=0       the most rounds that a message is late; likewise

@@ -1,0 +1,19 @@
+# @package _global_
+# Global, so that it can choose its default algorithm.
+defaults:
+  - override /algorithm: tracking
+
+problem:
+  _target_: dopd_torch.problems.site.Site
+  name: site
+  sessions: null
+  limit_kw: null
+  start: null
+  days: null
+  charger_kw: 6.6
+  slot_minutes: 15
+  energy: delivered
+  zone: null
+  prices: null
+  price_column: null
+  rounds_per_slot: null

@@ -1,0 +1,144 @@
+"""A run beside the central rules: in the summary, in print and in figures."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from dopd_torch.problems.site import baselines
+from dopd_torch.problems.site.baselines import Charges, Numbers
+from dopd_torch.problems.site.stays import Stays
+
+# Each rule's name, by the prefix of its keys in summary.json.
+_NAMES = {
+    "": "this run",
+    "uncontrolled_": "uncontrolled",
+    "edf_": "earliest deadline first",
+    "llf_": "least laxity first",
+    "offline_": "offline optimum",
+}
+_FAR = 0.95  # Of the energy of a central rule that knows no more than the chargers do.
+
+
+class Comparison:
+    """All rules are measured over the slots before `until`, which the run has played."""
+
+    def __init__(
+        self,
+        stays: Stays,
+        limit_kw: float,
+        prices: Numbers | None,
+        price_name: str,
+        ours: Charges,
+        best: Charges | None,
+        until: int,
+    ) -> None:
+        self.stays, self.limit_kw, self.until = stays, limit_kw, until
+        self.prices, self.price_name = prices, price_name
+        rules = {
+            "": ours,
+            "uncontrolled_": baselines.uncontrolled(stays),
+            "edf_": baselines.earliest_deadline_first(stays, limit_kw),
+            "llf_": baselines.least_laxity_first(stays, limit_kw),
+            "offline_": best,
+        }
+        self.rules = {key: rule.before(until) for key, rule in rules.items() if rule is not None}
+        self.measures = {key: rule.measures(stays, prices) for key, rule in self.rules.items()}
+
+    def facts(self) -> dict[str, Any]:
+        stays = self.stays
+        facts = {"sessions": len(stays.row), "requested_kwh": float(stays.need.sum())}
+        facts["limit_kw"] = self.limit_kw
+        each = self.measures.items()
+        return facts | {key + name: value for key, found in each for name, value in found.items()}
+
+    def lines(self, summary: dict[str, Any]) -> list[str]:
+        lines = [
+            f"{summary['sessions']:,} sessions need {summary['requested_kwh']:,.1f} kWh, and the "
+            f"limit is {self.limit_kw:g} kW. Regret is in kWh.",
+            f"  {'':<24}{'kWh':>10}{'peak kW':>10}{'cost':>12}{'worst-served car':>18}",
+        ]
+        for key in self.rules:
+            kwh, peak, cost, share = (summary[key + name] for name in self.measures[key])
+            paid = "-" if cost is None else f"{cost:,.{2 if abs(cost) < 1e4 else 0}f}"
+            lines.append(f"  {_NAMES[key]:<24}{kwh:>10,.1f}{peak:>10,.1f}{paid:>12}{share:>18.0%}")
+        if self.prices is not None:
+            lines.append(
+                f"Cost is kWh times {self.price_name!r}, which counts as known a day ahead."
+            )
+        if self.until < self.stays.end[self.stays.end > self.stays.first].max():
+            lines.append(
+                f"The run stopped at {self.stays.clock.label(self.until)}, before the last car "
+                "left, and all rows count up to then. Leave T out to play to the end."
+            )
+        elif summary["delivered_kwh"] < _FAR * summary["llf_delivered_kwh"]:
+            fix = "raise problem.rounds_per_slot"
+            if summary["algorithm"] != "tracking":
+                fix = "use algorithm=tracking"
+            elif self.prices is not None:
+                fix += ", or leave out problem.prices, for which cars wait"
+            share = summary["delivered_kwh"] / summary["llf_delivered_kwh"]
+            lines.append(
+                f"This run fell well short, with {share:.1%} of the energy of least laxity first; "
+                f"{fix}."
+            )
+        return lines
+
+    def figures(self) -> dict[str, Figure]:
+        return {"site": self._loads(), "comparison": self._bars()}
+
+    def _loads(self) -> Figure:
+        clock, first = self.stays.clock, min(int(self.stays.first.min()), self.until - 1)
+        edges = clock.on_the_wall(clock.start(np.arange(first, self.until + 1)))
+        # The hour that comes twice in autumn must not be drawn backwards.
+        times = np.maximum.accumulate(edges).astype(np.int64).astype("datetime64[s]")
+        count = len(self.rules) + (self.prices is not None)
+        figure = Figure(figsize=(10, 0.6 + 1.35 * count), layout="constrained")
+        panels = figure.subplots(count, sharex=True)
+        for k, (key, rule) in enumerate(self.rules.items()):
+            load = rule.load(self.until)[first:]
+            panels[k].fill_between(times, np.r_[load, 0], step="post", color=f"C{k}", lw=0)
+            top = max(load.max(), min(self.limit_kw, 2 * self._highest_peak())) or self.limit_kw
+            panels[k].axhline(self.limit_kw, color="black", ls="--", lw=1)
+            panels[k].set(ylabel="kW", ylim=(0, 1.1 * top))
+            kwh = self.measures[key]["delivered_kwh"]
+            _title(panels[k], f"{_NAMES[key]}: {kwh:,.1f} kWh")
+        panels[0].set_title(f"dashed: the limit of {self.limit_kw:g} kW", loc="right", size=10)
+        if self.prices is not None:
+            prices = self.prices[first : self.until]
+            panels[-1].step(times, np.r_[prices, prices[-1]], where="post", color="0.3", lw=1)
+            _title(panels[-1], f"price: {self.price_name[:80]}")
+        locator = AutoDateLocator()
+        panels[-1].xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+        panels[-1].set(xlim=(times[0], times[-1]), xlabel="time on the log's clock")
+        return figure
+
+    def _highest_peak(self) -> float:
+        return max(found["peak_kw"] or 0.0 for found in self.measures.values())
+
+    def _bars(self) -> Figure:
+        titles = {
+            "delivered_kwh": ("energy, kWh", "{:,.1f}"),
+            "peak_kw": ("peak, kW", "{:,.1f}"),
+            "cost": ("cost", "{:,.2f}"),
+            "worst_share": ("worst-served car's share", "{:.0%}"),
+        }
+        if self.prices is None:
+            del titles["cost"]
+        figure = Figure(figsize=(2 + 2.4 * len(titles), 2.6), layout="constrained")
+        panels = figure.subplots(1, len(titles), sharey=True)
+        names, colors = [_NAMES[key] for key in self.rules], [f"C{k}" for k in range(len(_NAMES))]
+        for axes, (name, (title, form)) in zip(panels, titles.items(), strict=True):
+            bars = axes.barh(names, [each[name] for each in self.measures.values()], color=colors)
+            axes.bar_label(bars, fmt=form, padding=3, size=9)
+            axes.margins(x=0.35)
+            axes.set_xticks([])
+            _title(axes, title)
+        panels[0].invert_yaxis()
+        return figure
+
+
+def _title(axes: Axes, text: str) -> None:
+    axes.set_title(text, loc="left", size=10, parse_math=False)  # A column's name may hold a $.
