@@ -50,6 +50,7 @@ CASES = {
         {"AdaptiveDOPD": lambda _: Rollout(kind=AdaptiveDOPD)},
         same=False,
     ),
+    "site-week": Case("problem=site", 1024, {}, 38_400),
     "routing-20": Case("N=20", 1024, _ROUTING, 10_000),
     "routing-20-compiled": Case("N=20 compile=true", 1024, _ROUTING, 10_000),
     "routing-20-batch": Case("N=20 runs=64", 1024, _ROUTING, 10_000),
@@ -79,6 +80,7 @@ class Harness:
         last = self.rounds.t + count
         while self.rounds.t < last:
             self.history.add_rounds(*self.rounds.play(last))
+            self.rounds.act()
 
     @property
     def x(self) -> np.ndarray:
@@ -165,6 +167,8 @@ def main() -> None:
         ours = result["seconds"].pop("ours")
         lead = f"{name} | {result['threads']} | {_with_spread(ours, 1e6)}"
         compiled = f"{result['compile']:.0f}" if result["compile"] else ""
+        if not result["seconds"]:
+            print(f"| {lead} | | | | {compiled} |", flush=True)
         for rival, theirs in result["seconds"].items():
             ratios = [mine / other for mine, other in zip(ours, theirs, strict=True)]
             cells = lead, rival, _with_spread(theirs, 1e6), _with_spread(ratios), compiled
