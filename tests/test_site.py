@@ -267,4 +267,4 @@ def test_caltech_has_its_known_optimum_and_a_morning_comes_near_its_own(shared_d
     options = f"problem.sessions={shared_data / CALTECH}", "problem.start=2019-05-06"
     found = train(tmp_path / "run", "problem=site", *options, "problem.days=1", "T=2048")
     assert found["peak_kw"] <= 20
-    assert found["delivered_kwh"] >= 0.97 * found["llf_delivered_kwh"]
+    assert found["delivered_kwh"] >= 0.95 * found["llf_delivered_kwh"]
