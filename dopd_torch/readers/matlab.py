@@ -41,6 +41,7 @@ _INDEX_FUNCTIONS = {
     for function, lists in {
         "idx_bus": ["PQ PV REF NONE", _BUS_COLUMNS],
         "idx_gen": ["GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN"],
+        "idx_brch": ["F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS"],
         "idx_cost": ["PW_LINEAR POLYNOMIAL", "MODEL STARTUP SHUTDOWN NCOST COST"],
     }.items()
 }
@@ -92,6 +93,21 @@ def read_matrices(path: FilePath, names: Collection[str]) -> dict[str, Matrix]:
             wanted = script.full_name(name)
             raise refusal(path, None, f"found no {wanted}", f"add {wanted} = [...] with its rows")
     return script.matrices
+
+
+def read_labels(path: FilePath) -> dict[str, list[list[str]]]:
+    """Every field that the file sets to more than [], with the rows of text in it, if any."""
+    strings: list[str] = []
+    fields = {}
+    for _, statement in statements(path, read_text(path)[0], strings):
+        assignment = _ASSIGNMENT.fullmatch(statement)
+        if assignment and (target := _TARGET.fullmatch(assignment[1].strip())):
+            value = assignment[2]
+            rows = re.split(r"[;\n]", value) if value.startswith("{") else []
+            texts = [[strings[int(k)] for k in re.findall(r"'(\d+)'", row)] for row in rows]
+            if target[2] and value.strip("[]{} \t\n"):
+                fields[target[2]] = [row for row in texts if row]
+    return fields
 
 
 def _reached(

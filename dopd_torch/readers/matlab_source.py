@@ -16,9 +16,14 @@ _BRACKET = re.compile(r"[][(){}]")
 _BRACKET_OR_END = re.compile(r"[][(){};,\n]")
 
 
-def statements(path: FilePath, text: str) -> Iterator[tuple[int, str]]:
-    """Each statement, with the line that it starts on."""
-    code = _without_comments(path, text)
+def statements(
+    path: FilePath, text: str, strings: list[str] | None = None
+) -> Iterator[tuple[int, str]]:
+    """Each statement, with the line that it starts on.
+
+    If a list is given, the strings are added to it, and each is replaced by its place there: '7'.
+    """
+    code = _without_comments(path, text, strings)
     line, start, position, depth = 1, 0, 0, 0
     while match := (_BRACKET if depth else _BRACKET_OR_END).search(code, position):
         position = match.end()
@@ -36,10 +41,13 @@ def statements(path: FilePath, text: str) -> Iterator[tuple[int, str]]:
         raise refusal(path, line, "a bracket is never closed", fix)
 
 
-def _without_comments(path: FilePath, text: str) -> str:
+def _without_comments(path: FilePath, text: str, strings: list[str] | None) -> str:
     """The code line for line, with its strings emptied."""
 
     def replacement(match: re.Match[str]) -> str:
+        if strings is not None and (quote := match[0][0]) in "'\"":
+            strings.append(match[0][1:-1].replace(2 * quote, quote))
+            return f"'{len(strings) - 1}'"
         return {".": CONTINUED, "'": "''", '"': "''"}.get(match[0][0], "")
 
     lines: list[str] = []

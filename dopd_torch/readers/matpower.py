@@ -14,7 +14,7 @@ from dopd_torch.readers.messages import FilePath, counted, refusal
 _BUS_NUMBER, _BUS_TYPE, _PD, _GS = 0, 1, 2, 4
 _GEN_BUS, _STATUS, _PMAX, _PMIN = 0, 7, 8, 9
 _ISOLATED = 4
-_LEAST_COLUMNS = {"bus": 3, "gen": 10, "gencost": 4}
+LEAST_COLUMNS = {"bus": 3, "gen": 10, "gencost": 4}
 _IN_RANGE = f"in MW, between -{MAX_MAGNITUDE:g} and {MAX_MAGNITUDE:g}"
 
 
@@ -40,19 +40,19 @@ class PowerCase:
 
 def read_case(path: FilePath) -> PowerCase:
     """Reads a MATPOWER case (a .m file, version 1 or 2) without executing it."""
-    bus, gen, gencost = _matrices(path)
+    bus, gen, gencost = case_matrices(path, LEAST_COLUMNS)
     notes: list[str] = []
-    demand, shunt_demand = _demand(bus, notes)
-    running = _in_service(gen, bus, notes)
-    lower, upper = _limits(gen, running)
+    demand, shunt_demand = total_demand(bus, notes)
+    running = in_service(gen, bus, notes)
+    lower, upper = output_limits(gen, running)
     # Where no other unit makes power for less, one with no Pmin need only absorb a surplus.
     bottomless = np.isinf(lower)
     idle = np.where(bottomless, np.minimum(upper, 0), lower)
     lower = np.where(bottomless, idle - max(idle.sum() - demand, 0), lower)
-    costs = _costs(gencost, running, lower, upper, notes)
-    polynomial = _stack([cost.polynomial for cost in costs], least_width=3)
-    slopes = _stack([cost.slopes for cost in costs], repeat=True)
-    intercepts = _stack([cost.intercepts for cost in costs], repeat=True)
+    costs = unit_costs(gencost, running, lower, upper, notes)
+    polynomial = stack_padded([cost.polynomial for cost in costs], least_width=3)
+    slopes = stack_padded([cost.slopes for cost in costs], repeat=True)
+    intercepts = stack_padded([cost.intercepts for cost in costs], repeat=True)
 
     if bottomless.any():
         marginal = polyval(idle, polyder(polynomial.T), tensor=False)
@@ -84,17 +84,17 @@ def read_case(path: FilePath) -> PowerCase:
     return PowerCase(row, lower, upper, demand, polynomial, slopes, intercepts, notes, shunt_demand)
 
 
-def _matrices(path: FilePath) -> list[Matrix]:
-    matrices = read_matrices(path, _LEAST_COLUMNS)
-    for name, columns in _LEAST_COLUMNS.items():
+def case_matrices(path: FilePath, least_columns: dict[str, int]) -> list[Matrix]:
+    matrices = read_matrices(path, least_columns)
+    for name, columns in least_columns.items():
         matrix = matrices[name]
         if (width := matrix.values.shape[1]) < columns:
             cause = f"{matrix.name} has {counted(width, 'column')}"
             raise refusal(path, matrix.lines[0], cause, f"give at least the first {columns}")
-    return [matrices[name] for name in _LEAST_COLUMNS]
+    return [matrices[name] for name in least_columns]
 
 
-def _demand(bus: Matrix, notes: list[str]) -> tuple[float, float]:
+def total_demand(bus: Matrix, notes: list[str]) -> tuple[float, float]:
     """The whole demand, and its part from shunts, which draw Gs at the DC model's 1 p.u."""
     kind, load = bus.values[:, _BUS_TYPE], bus.values[:, _PD]
     shunt = bus.values[:, _GS] if bus.values.shape[1] > _GS else np.zeros_like(load)
@@ -115,7 +115,7 @@ def _demand(bus: Matrix, notes: list[str]) -> tuple[float, float]:
     return demand, demand - loads  # so that taking the shunts off again leaves no rounding error
 
 
-def _in_service(gen: Matrix, bus: Matrix, notes: list[str]) -> NDArray[np.bool_]:
+def in_service(gen: Matrix, bus: Matrix, notes: list[str]) -> NDArray[np.bool_]:
     site, status = gen.values[:, _GEN_BUS], gen.values[:, _STATUS]
     numbers = bus.values[:, _BUS_NUMBER]
     gen.refuse_any(np.isnan(status), "has the status NaN", "write 1 (in service) or 0")
@@ -130,7 +130,7 @@ def _in_service(gen: Matrix, bus: Matrix, notes: list[str]) -> NDArray[np.bool_]
     return running
 
 
-def _limits(
+def output_limits(
     gen: Matrix, running: NDArray[np.bool_]
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     lower, upper = gen.values[:, _PMIN], gen.values[:, _PMAX]
@@ -142,7 +142,7 @@ def _limits(
     return lower[running], np.where(upper > MAX_MAGNITUDE, np.inf, upper)[running]
 
 
-def _costs(
+def unit_costs(
     gencost: Matrix,
     running: NDArray[np.bool_],
     lower: NDArray[np.float64],
@@ -167,7 +167,7 @@ def _costs(
     return costs
 
 
-def _stack(
+def stack_padded(
     rows: list[NDArray[np.float64]], least_width: int = 0, repeat: bool = False
 ) -> NDArray[np.float64]:
     """Pads rows to one width, with zeros or by repeating their last value."""

@@ -1,0 +1,67 @@
+"""The DC power flow: which buses hang together, and what an injection does to the lines."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from dopd_torch.errors import InputError
+from dopd_torch.readers.power_grid import Floats, Integers, PowerGrid
+
+
+class DcNetwork:
+    """What an island's injections leave over is taken up by its units, in proportion to `weight`.
+
+    A balanced dispatch has the same flows as with one slack bus. But with one, the rows of the lines
+    near it would be nearly parallel to the balance, and their prices would settle slowly.
+    """
+
+    def __init__(self, grid: PowerGrid, weight: Floats) -> None:
+        self.grid, lines, size = grid, grid.lines, len(grid.buses.number)
+        count = len(lines.row)
+        places = np.tile(np.arange(count), 2), lines.ends.ravel()
+        incidence = sparse.csr_array((np.repeat([1.0, -1.0], count), places), (count, size))
+        part = connected_components(incidence.T @ incidence, directed=False)[1]
+        # [islands, buses]. A part without a unit has no balance to keep, and must have no load.
+        self.islands = np.unique(part[grid.units.bus])[:, None] == part
+        self._refuse_unsupplied()
+        self._free = np.setdiff1d(np.arange(size), np.unique(part, return_index=True)[1])
+        by_angle = sparse.diags_array(lines.susceptance, shape=(count, count)) @ incidence
+        self._by_angle = by_angle[:, self._free].tocsr()
+        try:
+            self._solve = splu((incidence[:, self._free].T @ self._by_angle).tocsc()).solve
+        except RuntimeError:
+            raise InputError(
+                "the branches' reactances cancel, so the flows are undefined; check the negative x"
+            ) from None
+        at_bus = np.bincount(grid.units.bus, weight + 1e-9 * (weight.max() or 1), size)
+        self._slack = self.islands * at_bus / (self.islands @ at_bus)[:, None]
+        shifted = -lines.susceptance * lines.shift
+        self.idle_flow = shifted - self._carried(incidence.T @ shifted)  # From phase shifts alone.
+
+    def flows(self, output: Floats, demand: Floats) -> Floats:
+        """MW on each line, for the MW of each unit and the demand of each bus."""
+        injection = np.bincount(self.grid.units.bus, output, len(demand)) - demand
+        return self.idle_flow + self._carried(injection - self.islands @ injection @ self._slack)
+
+    def sensitivities(self, lines: Integers) -> Floats:
+        """[len(lines), buses]: the MW on a line for each MW put in at a bus."""
+        factors = np.zeros((len(lines), self.islands.shape[1]))
+        factors[:, self._free] = self._solve(self._by_angle[lines].toarray().T).T
+        return factors - factors @ self._slack.T @ self.islands
+
+    def line_name(self, line: int) -> str:
+        start, end = self.grid.buses.number[self.grid.lines.ends[:, line]]
+        return f"branch {self.grid.lines.row[line]} ({start}-{end})"
+
+    def _carried(self, injection: Floats) -> Floats:
+        return self._by_angle @ self._solve(injection[self._free])
+
+    def _refuse_unsupplied(self) -> None:
+        buses = self.grid.buses
+        cut_off = ~self.islands.any(axis=0) & ((buses.load != 0) | (buses.shunt != 0))
+        if cut_off.any():
+            raise InputError(
+                f"bus {buses.number[cut_off][0]} has demand, but no branch in service joins it to "
+                "a generator; put one in service, or give the buses that are cut off type 4"
+            )
