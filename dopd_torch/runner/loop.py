@@ -167,15 +167,18 @@ class _Run:
         self.ranks.on_lead(log)
 
     def _save(self) -> None:
-        content = {
+        content: dict[str, Any] = {
             "t": self.rounds.t,
             "fingerprint": self.fingerprint,
             "state": self.share.gather(self.rounds.rows),
             "totals": self.share.gather(self.rounds.problem.totals),
         }
-        self.ranks.on_lead(
-            lambda: save_checkpoint(self.folder, content | {"history": self.history.state_dict()})
-        )
+
+        def save() -> None:
+            self.history.take_state(content["state"])
+            save_checkpoint(self.folder, content | {"history": self.history.state_dict()})
+
+        self.ranks.on_lead(save)
 
     def _checked(self, saved: dict[str, Any] | None) -> dict[str, Any]:
         if saved is None:
@@ -190,7 +193,7 @@ class _Run:
         self.history.load_state_dict(saved["history"], t, T)
         if t > T or (t == T and [point["t"] for point in self.history.points[-1:]] != [T]):
             raise InputError(f"T={T}, but the run has already played {t} rounds; give a larger T")
-        self.history.take_decisions(saved["state"]["x"])
+        self.history.take_state(saved["state"])
         return saved
 
     def _say(self, *lines: str) -> None:

@@ -96,6 +96,13 @@ class History:
         parts = zip(self.problems, x.chunk(len(self.problems)), strict=True)
         self.decisions = [resize(rows, problem.start().shape) for problem, rows in parts]
 
+    def take_state(self, state: Rows) -> None:
+        """Hand the last `x` and `lam` to problems that report their prices."""
+        self.take_decisions(state["x"])
+        for k, problem in enumerate(self.problems):
+            if hasattr(problem, "take_state"):
+                problem.take_state(self.decisions[k], state["lam"].split(problem.N)[k])
+
     def state_dict(self) -> dict[str, Any]:
         return {
             "cost": [score.cost for score in self.scores],
