@@ -60,6 +60,10 @@ class SteppedProblem(Problem):
         """A step's cost, a scalar, and its summed constraint, [m], at the decision acted on."""
         return self.cost(x, draw).sum(), self.constraint(x, draw).sum(0)
 
+    def step_start(self, state: Rows, draw: Rows) -> Rows:
+        """Fields of the state that the agents replace as a step begins, from the second on."""
+        return {}
+
     def schedule(self) -> tuple[Sequence[str], Iterable[Sequence[Any]]]:
         """The header and rows of `schedule.csv`."""
         columns: dict[str, list] = {}

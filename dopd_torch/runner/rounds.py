@@ -79,6 +79,8 @@ class Rounds:
         if is_stepped(problem):
             count = min(count, problem.rounds_per_step - self.t % problem.rounds_per_step)
             draw = step_draw(problem, self.t // problem.rounds_per_step + 1, self.device)
+            if self.t and not self.t % problem.rounds_per_step:
+                self.state.update(problem.step_start(self.rows, draw))
             given = {
                 "cost": lambda x: problem.cost(x, draw),
                 "constraint": lambda x: problem.constraint(x, draw),
