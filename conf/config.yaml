@@ -35,6 +35,7 @@ hydra:
         dopd +N=20                                    the paper's routing experiment
         dopd algorithm=adaptive problem.links=trace.k7.gz 'problem.sinks=[0]'
         dopd problem=dispatch problem.case=case118.m
+        dopd problem=grid problem.case=case118.m problem.load=load.csv problem.days=3
         dopd problem=charging N=1000 T=2000 runs=8
         dopd problem=site problem.sessions=log.csv problem.limit_kw=20
         dopd -m +N=10,15,20 Q=1,5                     a sweep, one run for each combination
@@ -47,7 +48,7 @@ hydra:
         seed=0                seed of the layout and of all draws
         runs=1                seeds to run as one batch, from `seed` up
         algorithm=NAME        dopd (default for routing), adaptive (for the others), tracking, dopp, dust
-        problem=NAME          routing (default), dispatch, charging, site
+        problem=NAME          routing (default), dispatch, charging, grid, site
         compile=false         use torch.compile; pays off in long runs
         hindsight=true        false skips the solves that regret needs
         resume=FOLDER         go on from a run folder's checkpoint
@@ -61,8 +62,16 @@ hydra:
         problem.r_min=0.001   routing: the rate that each source needs
         problem.replay=false  routing: play the file's rows in time order
         problem.form=NAME     routing: paper, or direct (default for algorithm=adaptive)
-        problem.case=FILE     dispatch: a MATPOWER case
+        problem.case=FILE     dispatch, grid: a MATPOWER case
         problem.shunts=true   dispatch: count Gs as demand, as MATPOWER does
+        problem.load=FILE     grid: a series of load in MW, in all or by area number
+        problem.load_column=NAME  grid: its column, or a list of columns to sum
+        problem.available=[FILE]  grid: series of the most that units give, named as in gen_name
+        problem.start=DATE    grid: the first step, such as 2020-07-13; by default the file's first
+        problem.days=3        grid: how long to play; by default to the file's end
+        problem.zone=NAME     grid: the series' clock, such as Europe/Paris
+        problem.rounds_per_step=300  grid: rounds that the agents get before they act
+        problem.all_lines=false  grid: also carry the line limits that seem out of reach
         problem.vehicles=FILE charging: a table of energy,power,first,last
         problem.feeder_kw=0.8 charging: the feeder's limit for each vehicle
         problem.sessions=FILE site: a log of charging sessions; without it, a workplace's week

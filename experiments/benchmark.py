@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import platform
+import re
 import statistics
 import subprocess
 import sys
@@ -62,6 +63,17 @@ CASES = {
     "single-agent": Case(LibraryCall, 1000, {"Cooper": lambda _: CooperLoop()}),
     "mlps-float32": Case(ByGossip, 96, {"Cooper": lambda _: ByCooper()}, same=False),
 }
+_RTS = Path(__file__).resolve().parents[2] / "shared" / "data" / "rts"
+if _RTS.is_dir():  # RTS-GMLC is not ours to ship. No rival plays the same rounds.
+    _UNITS = [f"{_RTS}/DAY_AHEAD_{kind}.csv.gz" for kind in ("wind", "pv", "rtpv", "hydro")]
+    CASES["grid-rts"] = Case(
+        f"problem=grid problem.case={_RTS}/RTS_GMLC.m problem.available=[{','.join(_UNITS)}] "
+        f"problem.load={_RTS}/DAY_AHEAD_regional_Load.csv.gz "
+        "problem.start=2020-07-13 problem.days=3",
+        300,
+        {},
+        21_600,
+    )
 
 
 class Harness:
@@ -132,7 +144,8 @@ def whole_run(case: Case) -> str:
         loop = json.loads(Path(folder, "summary.json").read_text())["loop_seconds"]
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     figures = f"{loop:.1f} | {total - loop:.1f} | {peak / 1e9:.2f}"
-    return f"| {case.ours} | {case.whole_run:,} | {figures} |"
+    options = re.sub(r"[^=,[]*/", "", str(case.ours))  # Files are shown without their folders.
+    return f"| {options} | {case.whole_run:,} | {figures} |"
 
 
 def _with_spread(values: list[float], scale: float = 1) -> str:

@@ -152,7 +152,9 @@ def _units(
     bottomless = running & (gen.values[:, _PMIN] < -MAX_MAGNITUDE)
     gen.refuse_any(bottomless, "has no finite Pmin", "give it one in MW")
     costs = matpower.unit_costs(gencost, running, lower, upper, notes)
-    if varies.any():  # A series may go past Pmax, so those units need all the pieces of their costs.
+    if (
+        varies.any()
+    ):  # A series may go past Pmax, so those units need all the pieces of their costs.
         unbounded = np.where(varies[running], np.inf, upper)
         costs = matpower.unit_costs(gencost, running, lower, unbounded, [])
     rows = np.flatnonzero(running)

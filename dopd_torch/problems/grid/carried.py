@@ -46,7 +46,9 @@ def carried_rows(
         count = sum(len(part[2]) for part in parts)
         work = f"carrying {count:,} or more line limits for {len(lower):,} generators"
         advice = "set RATE_A to 0 for lines that need no watching, or use problem=dispatch"
-        require_memory(count * (_BYTES_AN_ENTRY * len(lower) + 32 * balances.shape[1]), work, advice)
+        require_memory(
+            count * (_BYTES_AN_ENTRY * len(lower) + 32 * balances.shape[1]), work, advice
+        )
     factors, offset, lines = map(np.concatenate, zip(*parts, strict=True))
     kept = reach.binding(factors, offset, every)
     offset = np.append(np.zeros(len(balances)), offset[kept])
@@ -56,7 +58,9 @@ def carried_rows(
 class _Reach:
     """The balanced dispatches, for any total load, with the zones' shares near the usual ones."""
 
-    def __init__(self, network: DcNetwork, timeline: Timeline, lower: Floats, upper: Floats) -> None:
+    def __init__(
+        self, network: DcNetwork, timeline: Timeline, lower: Floats, upper: Floats
+    ) -> None:
         self.network, self.timeline, self.lower, self.upper = network, timeline, lower, upper
         self.sites = network.grid.units.bus
         own, first = (timeline.shares != 0) @ network.grid.buses.load, timeline.load[0].clip(0)

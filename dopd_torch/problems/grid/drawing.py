@@ -54,12 +54,16 @@ def _layers(results: Results) -> dict[str, Floats]:
     """Output by fuel where the case names them, else by unit; the steadiest first."""
     units, output = results.model.grid.units, np.array([now.output for now in results.outcomes])
     named = zip(units.fuel, units.name, units.row, strict=True)
-    kinds = np.array([(fuel or name or f"generator {row}")[:30].lstrip("_") for fuel, name, row in named])
+    kinds = np.array(
+        [(fuel or name or f"generator {row}")[:30].lstrip("_") for fuel, name, row in named]
+    )
     layers = {str(kind): output[:, kinds == kind].sum(axis=1) for kind in np.unique(kinds)}
     largest = sorted((k for k in layers if layers[k].any()), key=lambda k: -abs(layers[k]).sum())
     shown = sorted(largest[:_MOST_LAYERS], key=lambda k: layers[k].std() / abs(layers[k]).mean())
     rest = [layers[kind] for kind in largest[_MOST_LAYERS:]]
-    return {k: layers[k] for k in shown} | ({f"{len(rest)} others": np.sum(rest, 0)} if rest else {})
+    return {k: layers[k] for k in shown} | (
+        {f"{len(rest)} others": np.sum(rest, 0)} if rest else {}
+    )
 
 
 def _stack(axes: Axes, results: Results) -> None:

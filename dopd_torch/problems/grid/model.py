@@ -1,4 +1,4 @@
-"""A grid with its steps, as a central operator knows it. Agents are handed parts of it at set-up."""
+"""A grid with its steps, as a central operator knows it. Agents get their parts at set-up."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,8 @@ from dopd_torch.problems.grid.optimum import Conditions, central_optimum
 from dopd_torch.problems.grid.timeline import Timeline
 from dopd_torch.problems.optimum import NoOptimum, Optimum
 from dopd_torch.readers.power_grid import Floats, PowerGrid
+
+_HEADROOM = 2
 
 
 @dataclass(frozen=True)
@@ -31,12 +33,13 @@ class Outcome:
 
 class Model:
     def __init__(self, grid: PowerGrid, timeline: Timeline, all_lines: bool) -> None:
-        self.grid, self.timeline, self.offers = grid, timeline, Offers.of(grid.units)
-        units = grid.units
+        self.grid, self.timeline, units = grid, timeline, grid.units
         # The most that each unit is expected to give in any step.
-        rated = np.minimum(units.upper, self._enough(0) * (4 if timeline.labels else 1))
-        rated = np.where(np.isinf(units.upper), np.maximum(rated, units.lower), units.upper)
-        rated[timeline.varying] = np.maximum(rated[timeline.varying], timeline.available[0])
+        rated = np.where(np.isinf(units.upper), self._enough(0), units.upper)
+        self._rated = rated = np.maximum(rated, self.conditions(0).upper)
+        # The algorithm sizes its steps by |x|. Counted from a whole range below the least output,
+        # x does not make an idle unit look small.
+        self.offers = Offers.of(units.costs, 2 * units.lower - rated)
         self.network = DcNetwork(grid, rated - units.lower)
         self.rows = carried_rows(self.network, timeline, units.lower, rated, all_lines)
         self._optima: dict[int, Optimum | NoOptimum] = {}
@@ -65,6 +68,23 @@ class Model:
         total, loading = float(demand.sum()), np.abs(flows) / self.grid.lines.limit
         imbalance = float(missed) / (abs(total) or 1)
         return Outcome(output, flows, loading, total, imbalance, self.offers.cost(output))
+
+    def usual_prices(self) -> tuple[Floats, Floats]:
+        """For each row, the least and the most multiplier that the units' own costs account for.
+
+        A balance's price lies among their marginal costs. A line's, with room to spare, makes up
+        the widest gap in cost between the two units whose effects on it differ the most.
+        """
+        units, rows, balances = self.grid.units, self.rows, len(self.network.islands)
+        cheapest, dearest = (self.offers.marginal(end) for end in (units.lower, self._rated))
+        moves = (self._rated > units.lower) | np.isin(units.row, units.row[self.timeline.varying])
+        moves |= ~moves.any()
+        least, most = cheapest[moves].min(), dearest[moves].max()
+        leverage = np.ptp(rows.factors[balances:, units.bus], axis=1)
+        by_line = _HEADROOM * (most - least) / leverage.clip(1e-9)
+        lower = np.append(np.full(balances, least), np.zeros_like(by_line))
+        upper = np.append(np.full(balances, most), by_line)
+        return lower * self.timeline.hours, upper * self.timeline.hours
 
     def bus_prices(self, multipliers: Floats) -> Floats:
         """What one more MWh of demand costs at each bus; NaN where no unit reaches."""

@@ -12,7 +12,7 @@ from dopd_torch.readers.power_grid import Floats, Integers, PowerGrid
 class DcNetwork:
     """What an island's injections leave over is taken up by its units, in proportion to `weight`.
 
-    A balanced dispatch has the same flows as with one slack bus. But with one, the rows of the lines
+    A balanced dispatch has the same flows as with one slack bus. But with one, the rows of lines
     near it would be nearly parallel to the balance, and their prices would settle slowly.
     """
 
@@ -34,7 +34,9 @@ class DcNetwork:
             raise InputError(
                 "the branches' reactances cancel, so the flows are undefined; check the negative x"
             ) from None
-        at_bus = np.bincount(grid.units.bus, weight + 1e-9 * (weight.max() or 1), size)
+        members = self.islands[:, grid.units.bus]
+        rigid = (members @ weight == 0) @ members  # Where no unit can move, all count alike.
+        at_bus = np.bincount(grid.units.bus, weight + rigid, size)
         self._slack = self.islands * at_bus / (self.islands @ at_bus)[:, None]
         shifted = -lines.susceptance * lines.shift
         self.idle_flow = shifted - self._carried(incidence.T @ shifted)  # From phase shifts alone.

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dopd_torch.errors import InputError
 from dopd_torch.network.sequences import GraphSequence
-from dopd_torch.problems.base import DEFAULT_AGENTS, gossip_graph
+from dopd_torch.problems.base import DEFAULT_AGENTS
 from dopd_torch.problems.grid import drawing
 from dopd_torch.problems.grid.generated import generate_grid
 from dopd_torch.problems.grid.model import Model
@@ -25,6 +25,9 @@ from dopd_torch.readers.power_grid import PowerGrid, read_grid
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Box
 
+_DEGREE = 10  # Neighbours of an agent, on average.
+# Few units answer a price where costs are straight, so it must move fast; the more so in a step.
+_GAIN, _GAIN_IN_STEPS = 4.0, 16.0
 _LONG_RUN = 200_000  # Rounds.
 
 
@@ -76,6 +79,7 @@ class Grid(SteppedProblem):
         agents = {name: torch.tensor(values) for name, values in _handed_out(self.model).items()}
         super().__init__(graph, seed, steps=steps, rounds_per_step=rounds_per_step, **agents)
         self.rounds_per_step *= bool(sources)
+        self.gain = _GAIN_IN_STEPS if sources else _GAIN
         self.equalities = len(self.model.network.islands)
         self.notes = notes + self._own_notes(grid, days)
 
@@ -94,30 +98,39 @@ class Grid(SteppedProblem):
         own, steps = self.agents, (rounds - 1).tolist()
         load = own["offset"].new_tensor(self.model.timeline.load[steps])
         most = load.new_tensor(np.array([self.model.conditions(k).upper for k in steps]))
-        most = most[:, own["unit"]].where(own["changes"], own["upper"].sum(1))
+        most = most[:, own["unit"]]
         return {
             "step": rounds[:, None].expand_as(most),
             "offset": own["offset"] + (load[:, None, :, None] * own["by_load"]).sum(2),
-            "upper": self._pieces(most).maximum(own["lower"]),
+            "upper": self._pieces(most).where(own["changes"][:, None], own["upper"]),
         }
 
     def cost(self, x: Tensor, draw: Rows) -> Tensor:
         *others, cost = self.agents["polynomial"].unbind(1)
-        output = x.sum(1)
+        output = self._output(x)
         for coefficient in reversed(others):
             cost = coefficient + cost * output
-        if x.size(1) > 1 or self.model.offers.slopes.any():
-            cost = cost + (self.agents["slopes"] * x).sum(1)
-        return cost * self.model.timeline.hours
+        return (cost + (self.agents["slopes"] * x).sum(1)) * self.model.timeline.hours
 
     def constraint(self, x: Tensor, draw: Rows) -> Tensor:
         offset = draw.get("offset", self.agents["offset"])
-        return offset.addcmul(self.agents["effect"], x.sum(1, keepdim=True))
+        return offset.addcmul(self.agents["effect"], self._output(x)[:, None])
 
     def act(self, state: Rows, draw: Rows) -> Rows:
         """Each price is noted by one agent, since all of everyone's would fill the memory."""
         noted = state["lam"].gather(1, self.agents["noted"])
-        return {"x": self._pieces(state["x"].sum(1)), "price": noted}
+        full = (state["x"] >= draw["upper"]).all(1) & self.agents["changes"]
+        return {"x": self._pieces(self._output(state["x"])), "price": noted, "full": full[:, None]}
+
+    def step_start(self, state: Rows, draw: Rows) -> Rows:
+        """A unit that gave all that it had begins by doing so again. Prices that ran away, in a
+        step that nothing could serve, are cut back.
+        """
+        own = self.agents
+        return {
+            "x": draw["upper"].where(self.done["full"], state["x"].minimum(draw["upper"])),
+            "lam": state["lam"].clamp(own["least_price"], own["most_price"]),
+        }
 
     def hindsight(self, t: int) -> Optimum:
         return self._optimum(0, t)
@@ -133,11 +146,11 @@ class Grid(SteppedProblem):
     def metrics(self, x: Tensor) -> dict[str, float]:
         if self.rounds_per_step:
             return {}
-        now = self.model.outcome(0, x.sum(1).cpu().numpy())
+        now = self.model.outcome(0, self._output(x.cpu()).numpy())
         return {"imbalance": now.imbalance, "overload": now.overload}
 
     def take_state(self, x: Tensor, lam: Tensor) -> None:
-        self._last = x.sum(1)[None], lam.mean(0)[None]
+        self._last = self._output(x.cpu())[None], lam.mean(0)[None]
 
     @cached_property
     def results(self) -> Results:
@@ -145,7 +158,7 @@ class Grid(SteppedProblem):
         if not self.rounds_per_step:
             output, prices = self._last
         else:
-            output, prices = self.log["x"].sum(2), self.log["price"].mT.flatten(1)
+            output, prices = self._output(self.log["x"].cpu()), self.log["price"].mT.flatten(1)
         hours = self.model.timeline.hours
         return Results(self.model, output.cpu().numpy(), prices.cpu().numpy() / hours)
 
@@ -157,7 +170,9 @@ class Grid(SteppedProblem):
 
     def decisions(self, x: Tensor) -> Table:
         rows = self.model.grid.units.row.tolist()
-        return ["generator", "mw"], zip(rows, x.sum(1).tolist(), strict=True)
+        return ["generator", "mw"], zip(
+            rows, self.results.outcomes[-1].output.tolist(), strict=True
+        )
 
     def schedule(self) -> Table:
         return self.results.schedule()
@@ -168,9 +183,12 @@ class Grid(SteppedProblem):
     def figures(self, x: Tensor) -> dict[str, Figure]:
         return drawing.figures(self.results)
 
+    def _output(self, x: Tensor) -> Tensor:
+        return x.sum(-1) + self.agents["starts"][:, 0]
+
     def _pieces(self, output: Tensor) -> Tensor:
         own = self.agents
-        return (output[..., None] - own["starts"]).clamp(own["floors"], own["widths"])
+        return (output[..., None] - own["starts"]).relu().minimum(own["widths"])
 
     def _optimum(self, step: int, hours: float) -> Optimum:
         best, labels = self.model.optimum(step), self.model.timeline.labels
@@ -192,7 +210,8 @@ class Grid(SteppedProblem):
 
 
 def _graph(N: int, seed: int, directed: bool) -> GraphSequence:
-    return gossip_graph(N, seed, directed)
+    graph = GraphSequence.random(N, _DEGREE, seed)
+    return graph.with_failures(0.7, seed, directed) if directed else graph
 
 
 def _handed_out(model: Model) -> dict[str, np.ndarray]:
@@ -200,7 +219,10 @@ def _handed_out(model: Model) -> dict[str, np.ndarray]:
     units, rows, timeline, offers = model.grid.units, model.rows, model.timeline, model.offers
     N, count, first = len(units.row), len(rows.offset), model.conditions(0)
     by_load = -timeline.shares @ rows.factors.T / N
+    least, most = model.usual_prices()
     return vars(offers) | {
+        "least_price": np.tile(least, (N, 1)),
+        "most_price": np.tile(most, (N, 1)),
         "lower": offers.pieces(first.lower),
         "upper": offers.pieces(first.upper),
         "effect": np.ascontiguousarray(rows.factors[:, units.bus].T),

@@ -72,7 +72,9 @@ class Results:
             lines.append(f"No dispatch can serve {which if self.labels else 'this case'}:")
             lines += [f"  {self._when(k)}{self.optima[k]}" for k in failed[:_MOST_NAMED]]
         if unsolved := sum(type(best) is NoOptimum for best in self.optima):
-            lines.append(f"The central solver failed in {counted(unsolved, 'step')}; see steps.csv.")
+            lines.append(
+                f"The central solver failed in {counted(unsolved, 'step')}; see steps.csv."
+            )
         if len(lines_over := self._uncarried_over()):
             names = ", ".join(map(self.model.network.line_name, lines_over[:_MOST_NAMED]))
             lines.append(
@@ -87,7 +89,10 @@ class Results:
 
     def tables(self) -> dict[str, Table]:
         buses, lines = self.model.grid.buses, self.model.grid.lines
-        flows = ((now.flows, np.where(np.isinf(lines.limit), np.nan, lines.limit)) for now in self.outcomes)
+        flows = (
+            (now.flows, np.where(np.isinf(lines.limit), np.nan, lines.limit))
+            for now in self.outcomes
+        )
         header = ["branch", "from_bus", "to_bus", "mw", "limit_mw"]
         return {
             "prices": self._by_step(["bus", "price"], [buses.number], zip(self.prices)),
@@ -125,7 +130,9 @@ class Results:
     def _unsettled(self) -> list[int]:
         def is_far(k: int) -> bool:
             now, best = self.outcomes[k], self.optima[k]
-            dear = isinstance(best, Optimum) and abs(now.cost - best.cost) > _FAR * abs(best.cost) > 0
+            dear = (
+                isinstance(best, Optimum) and abs(now.cost - best.cost) > _FAR * abs(best.cost) > 0
+            )
             return dear or max(now.imbalance, now.overload) > _FAR
 
         return list(filter(is_far, np.flatnonzero(self.feasible).tolist()))

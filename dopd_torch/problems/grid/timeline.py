@@ -86,7 +86,9 @@ def _stretch(
     begin = clock[0] if start is None else _moment(start, series)
     if not clock[0].astype("datetime64[D]") <= begin <= clock.max():
         cause = f"its steps run {span}"
-        raise refusal(path, None, cause, f"choose a problem.start among them, not {quoted(start or '')}")
+        raise refusal(
+            path, None, cause, f"choose a problem.start among them, not {quoted(start or '')}"
+        )
     first, length = int((clock >= begin).argmax()), len(clock)
     if clock[first] != begin:
         notes.append(f"The first step from problem.start on is at {series.label(first)}.")
@@ -159,7 +161,9 @@ def _units(path: Path, series: Series, grid: PowerGrid, notes: list[str]) -> dic
             unknown.append(heading)
     if not found:
         cause = f"mpc.gen_name has none of {listed(unknown)}"
-        raise refusal(path, None, cause, f"name the columns as it does, such as {listed([*places])}")
+        raise refusal(
+            path, None, cause, f"name the columns as it does, such as {listed([*places])}"
+        )
     if unknown:
         notes.append(
             f"{path.name}: left out {listed(unknown)}, which no connected generator is named."
