@@ -1,3 +1,4 @@
 _target_: dopd_torch.TrackingDOPD
 name: tracking
 weights: push_sum
+gain: null  # The problem's own, or else 1.

@@ -55,7 +55,7 @@ def start(x: Tensor, g: Tensor) -> Rows:
     }
 
 
-def measure(state: Rows, now: Round, project: Projection) -> Rows:
+def measure(state: Rows, now: Round, project: Projection, gain: float) -> Rows:
     """The fields that a calibration renews."""
     x = state["x"]
     cost, gradient = _cost_and_gradient(now, x)
@@ -75,7 +75,8 @@ def measure(state: Rows, now: Round, project: Projection) -> Rows:
     # b_i length^2. The second term fades as the cost's own curvature takes over.
     firmness = bend + _FLAT * stake * (stake / nonzero(stake + _FLAT * bend))
     boost, calm = _boost_and_calm(state, now, stake)
-    own_give = (slopes * length / nonzero(_GAIN * boost * firmness).sqrt()).where(stake > 0, 0)
+    share = gain * _GAIN * boost
+    own_give = (slopes * length / nonzero(share * firmness).sqrt()).where(stake > 0, 0)
     give = _adopted_give(state, now, own_give, stake)
 
     # An agent with little part in a row leaves its price to others until their gives have spread.

@@ -44,6 +44,8 @@ class TrackingDOPD(Algorithm):
 
     Args:
         equalities: how many of the constraint's first columns must sum to exactly 0.
+        gain: a factor on every k_i, 1 by default. More meets the constraints sooner, and the least
+            cost later. It suits straight costs, where few agents answer a price.
 
     The other arguments are those of `Algorithm`.
     """
@@ -57,6 +59,7 @@ class TrackingDOPD(Algorithm):
         constraint: RowFunction,
         feasible_set: Projection | None = None,
         equalities: int = 0,
+        gain: float | None = None,
         **options: Any,
     ) -> None:
         super().__init__(constraint, feasible_set, **options)
@@ -65,7 +68,10 @@ class TrackingDOPD(Algorithm):
                 "equalities counts the constraint's first columns that sum to exactly 0; give a "
                 f"whole number, 0 or more, not {equalities!r}"
             )
+        if gain is not None and not 0 < gain < torch.inf:
+            raise InputError(f"gain must be a number above 0, not {gain!r}")
         self.equalities = int(equalities)
+        self.gain: float = gain or 1.0
 
     def start(self, x: Tensor, g: Tensor) -> Rows:
         if self.equalities > g.size(1):
@@ -81,7 +87,7 @@ class TrackingDOPD(Algorithm):
         return super().calibrates(t) or t % stiffness.EPOCH == 0
 
     def calibrate(self, state: Rows, now: Round) -> Rows:
-        return state | stiffness.measure(state, now, self.feasible_set)
+        return state | stiffness.measure(state, now, self.feasible_set, self.gain)
 
     def update(self, state: Rows, now: Round) -> Rows:
         (lam, give, next_give, stake), (y,) = now.exchange(

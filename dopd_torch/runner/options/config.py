@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dopd_torch.algorithms.base import Algorithm
+from dopd_torch.algorithms.tracking import TrackingDOPD
 from dopd_torch.errors import InputError, Note
 from dopd_torch.network.connectivity import outside_largest_part
 from dopd_torch.network.sequences import GraphSequence
@@ -85,6 +86,8 @@ class Config(Options):
         target, arguments = self._arguments("algorithm", Algorithm)
         if "affine" in parameter_kinds(target):
             arguments.setdefault("affine", problem.affine)
+        if target is TrackingDOPD and arguments.get("gain") is None:
+            arguments["gain"] = getattr(problem, "tracking_gain", None)
         if target.survives_loss and "equalities" in parameter_kinds(target):
             if arguments.setdefault("equalities", problem.equalities) != problem.equalities:
                 raise InputError(
