@@ -79,7 +79,7 @@ class Grid(SteppedProblem):
         agents = {name: torch.tensor(values) for name, values in _handed_out(self.model).items()}
         super().__init__(graph, seed, steps=steps, rounds_per_step=rounds_per_step, **agents)
         self.rounds_per_step *= bool(sources)
-        self.gain = _GAIN_IN_STEPS if sources else _GAIN
+        self.tracking_gain = _GAIN_IN_STEPS if sources else _GAIN
         self.equalities = len(self.model.network.islands)
         self.notes = notes + self._own_notes(grid, days)
 
@@ -149,7 +149,7 @@ class Grid(SteppedProblem):
         now = self.model.outcome(0, self._output(x.cpu()).numpy())
         return {"imbalance": now.imbalance, "overload": now.overload}
 
-    def take_state(self, x: Tensor, lam: Tensor) -> None:
+    def take_last_state(self, x: Tensor, lam: Tensor) -> None:
         self._last = self._output(x.cpu())[None], lam.mean(0)[None]
 
     @cached_property

@@ -100,8 +100,8 @@ class History:
         """Hand the last `x` and `lam` to problems that report their prices."""
         self.take_decisions(state["x"])
         for k, problem in enumerate(self.problems):
-            if hasattr(problem, "take_state"):
-                problem.take_state(self.decisions[k], state["lam"].split(problem.N)[k])
+            if hasattr(problem, "take_last_state"):
+                problem.take_last_state(self.decisions[k], state["lam"].split(problem.N)[k])
 
     def state_dict(self) -> dict[str, Any]:
         return {
