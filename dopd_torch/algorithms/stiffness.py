@@ -101,6 +101,22 @@ def measure(state: Rows, now: Round, project: Projection, gain: float) -> Rows:
     }
 
 
+def cut_back(state: Rows, least: Tensor, most: Tensor) -> Rows:
+    """Bring prices that ran away within bounds, and undo the stiffness that they built up."""
+    lam = state["lam"].clamp(least, most)
+    ran_away = lam != state["lam"]
+    boost = state["boost"].where(ran_away, 1)
+    adopted = (boost / 2).clamp(min=1).sqrt()  # A give is a calibration behind its boost.
+    return {
+        "lam": lam,
+        "last_lam": lam.where(ran_away, state["last_lam"]),
+        "lam_path": state["lam_path"].where(~ran_away, 0),
+        "boost": state["boost"] / boost,
+        "next_give": state["next_give"] * (boost / adopted),
+        **{name: state[name] * adopted for name in ("give", "last_give", "least_give")},
+    }
+
+
 def _lengths(
     state: Rows, now: Round, project: Projection, cost: Tensor, slope: Tensor, slopes: Tensor
 ) -> tuple[Tensor, Rows]:
