@@ -9,6 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from dopd_torch.algorithms.stiffness import cut_back
 from dopd_torch.errors import InputError
 from dopd_torch.network.sequences import GraphSequence
 from dopd_torch.problems.base import DEFAULT_AGENTS
@@ -27,7 +28,7 @@ from dopd_torch.sets import Box
 
 _DEGREE = 10  # Neighbours of an agent, on average.
 # Few units answer a price where costs are straight, so it must move fast; the more so in a step.
-_GAIN, _GAIN_IN_STEPS = 4.0, 16.0
+_GAIN, _GAIN_IN_STEPS = 4.0, 12.0
 _LONG_RUN = 200_000  # Rounds.
 
 
@@ -127,10 +128,8 @@ class Grid(SteppedProblem):
         step that nothing could serve, are cut back.
         """
         own = self.agents
-        return {
-            "x": draw["upper"].where(self.done["full"], state["x"].minimum(draw["upper"])),
-            "lam": state["lam"].clamp(own["least_price"], own["most_price"]),
-        }
+        x = draw["upper"].where(self.done["full"], state["x"].minimum(draw["upper"]))
+        return {"x": x, **cut_back(state, own["least_price"], own["most_price"])}
 
     def hindsight(self, t: int) -> Optimum:
         return self._optimum(0, t)
