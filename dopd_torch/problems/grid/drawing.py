@@ -91,8 +91,9 @@ def _price_band(axes: Axes, results: Results) -> None:
 
 
 def _most_loaded(results: Results, count: int) -> Any:
-    loading = results.loading.clip(max=1).round(2)
-    order = np.lexsort([-loading.mean(axis=0), -loading.max(axis=0)])
+    """By their peaks, and those that reach the limit by their means."""
+    loading = results.loading[results.feasible] if results.feasible.any() else results.loading
+    order = np.lexsort([-loading.mean(axis=0), -loading.max(axis=0).clip(max=0.99)])
     return order[np.isfinite(results.model.grid.lines.limit[order])][:count]
 
 
@@ -125,7 +126,7 @@ def _prices(axes: Axes, results: Results) -> None:
 
 
 def _bars(axes: Axes, results: Results) -> None:
-    lines = _most_loaded(results, _LINES_AT_ONCE)[::-1]
+    lines = sorted(_most_loaded(results, _LINES_AT_ONCE), key=lambda line: results.loading[0, line])
     names = [results.model.network.line_name(line) for line in lines]
     axes.bar_label(axes.barh(names, 100 * results.loading[0, lines]), fmt="%.1f", padding=3)
     axes.axvline(100, color="k", linestyle=":", linewidth=1)
