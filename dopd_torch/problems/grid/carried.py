@@ -10,7 +10,7 @@ from dopd_torch.problems.grid.timeline import Timeline
 from dopd_torch.readers.power_grid import Floats, Integers
 
 _NUMBERS_AT_A_TIME = 1 << 20
-_BYTES_AN_ENTRY = 800  # For one agent and one row: its state, its messages and their copies.
+BYTES_AN_ENTRY = 800  # For one agent and one row: its state, its messages and their copies.
 # How far an area's share of the load may stray from the case's, or from the first step's.
 _SHARE_STRAYS = 1.25
 _ROUNDING = 1e-9
@@ -47,7 +47,7 @@ def carried_rows(
         work = f"carrying {count:,} or more line limits for {len(lower):,} generators"
         advice = "set RATE_A to 0 for lines that need no watching, or use problem=dispatch"
         require_memory(
-            count * (_BYTES_AN_ENTRY * len(lower) + 32 * balances.shape[1]), work, advice
+            count * (BYTES_AN_ENTRY * len(lower) + 32 * balances.shape[1]), work, advice
         )
     factors, offset, lines = map(np.concatenate, zip(*parts, strict=True))
     kept = reach.binding(factors, offset, every)

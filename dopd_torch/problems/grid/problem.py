@@ -14,6 +14,7 @@ from dopd_torch.errors import InputError
 from dopd_torch.network.sequences import GraphSequence
 from dopd_torch.problems.base import DEFAULT_AGENTS
 from dopd_torch.problems.grid import drawing
+from dopd_torch.problems.grid.carried import BYTES_AN_ENTRY
 from dopd_torch.problems.grid.generated import generate_grid
 from dopd_torch.problems.grid.model import Model
 from dopd_torch.problems.grid.results import Results, Table
@@ -140,7 +141,7 @@ class Grid(SteppedProblem):
     def memory_needed(self) -> float:
         logged = self.steps * (self.agents["noted"].numel() + self.agents["lower"].numel())
         shown = self.steps * (2 * len(self.model.grid.lines.row) + len(self.model.timeline.fixed))
-        return 800.0 * self.agents["effect"].numel() + 32 * (logged + shown)
+        return BYTES_AN_ENTRY * self.agents["effect"].numel() + 32 * (logged + shown)
 
     def metrics(self, x: Tensor) -> dict[str, float]:
         if self.rounds_per_step:
