@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from grid_cases import small_case, write_case, write_series
-from helpers import dopd, engine_for, play, summary, table, train
+from helpers import dopd, engine_for, play, refusal, summary, table, train
 from pypower.api import ppoption, rundcopf
 
 from dopd_torch.problems.grid.results import Results
@@ -110,3 +110,9 @@ def test_a_windy_evening_of_rts_gmlc(shared_data):
     now = problem.model.outcome(2, output)
     assert max(now.imbalance, now.overload) < 0.002
     assert now.cost == pytest.approx(problem.model.optimum(2).cost, rel=0.002)
+
+
+def test_the_gain_is_the_problems_unless_the_user_gives_one():
+    assert engine_for(*CASE)[0].algorithm.gain > 1
+    assert engine_for(*CASE, "algorithm.gain=0.5")[0].algorithm.gain == 0.5
+    assert "gain must be a number above 0" in refusal(*CASE, "algorithm.gain=0")

@@ -11,7 +11,8 @@ from dopd_torch.readers.costs import MAX_MAGNITUDE, Cost
 from dopd_torch.readers.matlab import Matrix, read_labels
 from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
 
-Floats, Integers = NDArray[np.float64], NDArray[np.int64]
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
 
 # Columns as in MATPOWER's caseformat, counted from 0.
 _NUMBER, _TYPE, _PD, _GS, _AREA = 0, 1, 2, 4, 6

@@ -46,13 +46,11 @@ def carried_rows(
         count = sum(len(part[2]) for part in parts)
         work = f"carrying {count:,} or more line limits for {len(lower):,} generators"
         advice = "set RATE_A to 0 for lines that need no watching, or use problem=dispatch"
-        require_memory(
-            count * (BYTES_AN_ENTRY * len(lower) + 32 * balances.shape[1]), work, advice
-        )
+        require_memory(count * (BYTES_AN_ENTRY * len(lower) + 32 * balances.shape[1]), work, advice)
     factors, offset, lines = map(np.concatenate, zip(*parts, strict=True))
-    kept = reach.binding(factors, offset, every)
-    offset = np.append(np.zeros(len(balances)), offset[kept])
-    return Carried(np.vstack([balances, factors[kept]]), offset, lines[kept])
+    needed = reach.binding(factors, offset, every)
+    offset = np.append(np.zeros(len(balances)), offset[needed])
+    return Carried(np.vstack([balances, factors[needed]]), offset, lines[needed])
 
 
 class _Reach:
@@ -97,7 +95,7 @@ class _Reach:
         tightest: dict[int, int] = {}
         for place in np.argsort(-at_first, kind="stable"):
             tightest.setdefault(family[place], movable[place])
-        rival = np.array([tightest[each] for each in family], np.int64)
+        rival = np.array([tightest[each] for each in family.tolist()], np.int64)
         ratio = size[movable] / size[rival]
         excess = self.most(factors[movable] - ratio[:, None] * factors[rival])
         excess += offset[movable] - ratio * offset[rival]

@@ -80,7 +80,7 @@ def _solve(
         loading = cp.Variable(len(lines), bounds=[-1, 1])
         constraints.append(slopes @ output + offset == loading)
     kind = solve_model(cost, constraints).kind
-    return step.lower + (width * share.value).sum(axis=1), kind
+    return step.lower + (width * np.asarray(share.value)).sum(axis=1), kind
 
 
 def _check_capacity(network: DcNetwork, step: Conditions) -> None:
