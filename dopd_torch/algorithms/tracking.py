@@ -70,7 +70,7 @@ class TrackingDOPD(Algorithm):
             )
         if gain is not None and not 0 < gain < torch.inf:
             raise InputError(f"gain must be a number above 0, not {gain!r}")
-        self.equalities = int(equalities)
+        self.equalities: int = int(equalities)
         self.gain: float = gain or 1.0
 
     def start(self, x: Tensor, g: Tensor) -> Rows:
