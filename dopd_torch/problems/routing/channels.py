@@ -21,6 +21,8 @@ class Channel(NamedTuple):
     links: Rows
     true_rate: np.ndarray  # What the running mean tends to.
     fragile: np.ndarray  # Whether the rate is 0 in some rounds.
+    total: Callable[[Rows, Tensor], Tensor] | None = None  # In a replay: of rounds 1 to each.
+    pace: float = 1  # The rounds that a measurement typically stands for.
 
 
 def rate_at(distance: np.ndarray) -> np.ndarray:
@@ -31,6 +33,15 @@ def rate_at(distance: np.ndarray) -> np.ndarray:
 
 def _keys(count: int, seed: int) -> Tensor:
     return make_keys(seed, "rates", torch.arange(count))
+
+
+def steady(rate: np.ndarray) -> Channel:
+    """The same rates in every round."""
+
+    def rates(links: Rows, rounds: Tensor) -> Tensor:
+        return links["rate"].expand(len(rounds), *links["rate"].shape)
+
+    return Channel(rates, {"rate": torch.from_numpy(rate)}, rate, rate == 0)
 
 
 def noisy(rate: np.ndarray, seed: int) -> Channel:
@@ -74,10 +85,23 @@ def replayed(link: np.ndarray, pdr: np.ndarray, step: np.ndarray) -> Channel:
     changes[first] = owner[first] * length
     held = np.diff(changes, append=(owner[-1] + 1) * length)
     starts, table = torch.from_numpy(changes), torch.from_numpy(values)
+    before = torch.from_numpy(np.append(0, np.cumsum(values * held)))
+
+    def look_up(links: Rows, steps: Tensor) -> tuple[Tensor, Tensor]:
+        now = steps.view(-1, *[1] * links["origin"].dim()) + links["origin"]
+        return now, torch.searchsorted(starts.to(now.device), now, right=True) - 1
 
     def rates(links: Rows, rounds: Tensor) -> Tensor:
-        now = ((rounds - 1) % length).view(-1, *[1] * links["origin"].dim()) + links["origin"]
-        return table.to(now.device)[torch.searchsorted(starts.to(now.device), now, right=True) - 1]
+        return table.to(rounds.device)[look_up(links, (rounds - 1) % length)[1]]
 
-    true_rate = np.bincount(owner, values * held) / length
-    return Channel(rates, {"origin": starts[first]}, true_rate, np.bincount(owner, values == 0) > 0)
+    def total(links: Rows, rounds: Tensor) -> Tensor:
+        ends = torch.cat([rounds.new_tensor([0, length]), rounds % length])
+        now, row = look_up(links, ends)
+        sums, value, start = (column.to(now.device)[row] for column in (before, table, starts))
+        sums = sums + value * (now - start)
+        passes = (rounds // length).view(-1, *[1] * links["origin"].dim())
+        return passes * (sums[1] - sums[0]) + (sums[2:] - sums[0])
+
+    true_rate, fragile = np.bincount(owner, values * held) / length, np.bincount(owner, values == 0)
+    links = {"origin": starts[first]}
+    return Channel(rates, links, true_rate, fragile > 0, total, float(np.median(held)))

@@ -1,9 +1,12 @@
 """Pictures of a wireless network and of its routes."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from scipy import sparse
 
 from dopd_torch.problems.routing.mesh import Mesh
 
@@ -28,9 +31,7 @@ def draw_routes(mesh: Mesh, shares: np.ndarray, r_min: float) -> Figure:
         f"Final routes, thicker for more net traffic. Worst rate {rates.min():.3g}, r_min {r_min:g}"
     )
     figure, axes, place = _canvas(mesh, title)
-    pairs = zip(mesh.src.tolist(), mesh.dst.tolist(), strict=True)
-    traffic = dict(zip(pairs, shares * mesh.channel.true_rate, strict=True))
-    net = np.array([flow - traffic.get((dst, src), 0) for (src, dst), flow in traffic.items()])
+    net = net_traffic(mesh, shares)
     shown = net > 0.01 * net.max()
     start, end = place[mesh.src[shown]], place[mesh.dst[shown]]
     weight = np.sqrt(net[shown] / net.max())
@@ -42,6 +43,20 @@ def draw_routes(mesh: Mesh, shares: np.ndarray, r_min: float) -> Figure:
             axes.annotate("", tail + 0.62 * (head - tail), tail, arrowprops=style, zorder=1)
     _nodes(axes, mesh, place, rates < r_min)
     return figure
+
+
+def net_traffic(mesh: Mesh, shares: np.ndarray) -> np.ndarray:
+    """What each link carries, less what the link back does."""
+    traffic, size = shares * mesh.channel.true_rate, len(mesh.ids)
+    both = sparse.csr_array((traffic, (mesh.src, mesh.dst)), (size, size))
+    return traffic - both[mesh.dst, mesh.src]
+
+
+def label(axes: Axes, name: str, point: np.ndarray, longest: int = 10, **style: Any) -> None:
+    shown = name if len(name) <= longest else "…" + name[2 - longest :]
+    style = {"xytext": (5, 5), "fontsize": 8} | style
+    # Without parse_math, since an id such as $x$ is text.
+    axes.annotate(shown, tuple(point), textcoords="offset points", parse_math=False, **style)
 
 
 def _canvas(mesh: Mesh, title: str) -> tuple[Figure, Axes, np.ndarray]:
@@ -85,12 +100,5 @@ def _nodes(axes: Axes, mesh: Mesh, place: np.ndarray, short: np.ndarray) -> None
         place[mesh.N :, 0], place[mesh.N :, 1], 90, "C1", marker="s", label="access point", zorder=4
     )
     for name, point in zip(mesh.ids, place, strict=True) if few else ():
-        axes.annotate(
-            name if len(name) <= 10 else "…" + name[-8:],
-            point,
-            (5, 5),
-            textcoords="offset points",
-            fontsize=8,
-            parse_math=False,  # An id such as $x$ is text.
-        )
+        label(axes, name, point)
     axes.figure.legend(loc="outside lower center", ncols=3, frameon=False)

@@ -44,9 +44,12 @@ class Mesh:
     def edge_index(self, links: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(np.stack([self.src[links], self.dst[links]]))
 
-    def paths(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each node's least airtime for a packet to reach a sink, and its next hop on that path."""
-        rate, size = self.channel.true_rate, len(self.ids)
+    def paths(self, rate: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Each node's least airtime for a packet to reach a sink, and its next hop on that path.
+
+        `rate` stands in for the links' true rates, to choose paths by another measure.
+        """
+        rate, size = self.channel.true_rate if rate is None else rate, len(self.ids)
         up = rate > 0
         backwards = sparse.csr_matrix((1 / rate[up], (self.dst[up], self.src[up])), (size, size))
         sinks = np.arange(self.N, size)
@@ -59,24 +62,37 @@ class Mesh:
         sent, got = (sparse.csr_matrix((rate, (end, links)), shape) for end in (self.src, self.dst))
         return (sent - got)[: self.N]
 
-    def best_rate(self) -> float:
-        """The highest rate that every source can have at once."""
+    def airtime(self) -> sparse.csr_matrix:
+        """[N, links]: times the time shares, it gives how busy each source is."""
         count = len(self.src)
-        airtime = sparse.csr_matrix((np.ones(count), (self.src, range(count))), (self.N, count))
-        rows = sparse.bmat([[-self.end_to_end(), np.ones((self.N, 1))], [airtime, None]])
-        result = linprog(np.append(np.zeros(count), -1), rows, np.repeat([0, 1], self.N))
-        return float(-result.fun)
+        return sparse.csr_matrix((np.ones(count), (self.src, range(count))), (self.N, count))
+
+    def best_rate(self) -> float:
+        return self.rate_limit()[0]
+
+    def rate_limit(self, method: str = "highs") -> tuple[float, np.ndarray]:
+        """The highest rate that all sources can have at once, and those whose time limits it."""
+        rows = sparse.bmat([[-self.end_to_end(), np.ones((self.N, 1))], [self.airtime(), None]])
+        goal = np.append(np.zeros(len(self.src)), -1)
+        result = linprog(goal, rows, np.repeat([0, 1], self.N), method=method)
+        worth = -result.ineqlin.marginals[self.N :]  # The rate that more of a node's time buys.
+        limiting = np.flatnonzero(worth > 1e-6 * worth.max())
+        return float(-result.fun), limiting[np.argsort(-worth[limiting], kind="stable")]
+
+    def busy_on_paths(self, rate: np.ndarray | None = None) -> np.ndarray:
+        """The time that each source needs if all send at a rate of 1 along `paths(rate)`."""
+        length, next_hop = self.paths(rate)
+        if np.isinf(length).any():
+            return np.where(np.isinf(length[: self.N]), np.inf, 0)
+        load, onward = [1.0] * len(self.ids), next_hop.tolist()
+        for node in np.argsort(-length)[: self.N].tolist():
+            load[onward[node]] += load[node]
+        return np.array(load[: self.N]) / self.channel.true_rate[self.dst == next_hop[self.src]]
 
     def carries(self, rate: float) -> bool:
-        airtime, next_hop = self.paths()
-        if np.isinf(airtime).any():
-            return False
         # Shortest paths nearly always show it, and spare large networks the linear program.
-        load = np.ones(len(self.ids))
-        for node in np.argsort(-airtime)[: self.N]:
-            load[next_hop[node]] += load[node]
-        busy = load[: self.N] * (airtime[: self.N] - airtime[next_hop[: self.N]])
-        return rate * busy.max() <= 1 or rate <= self.best_rate()
+        busiest = self.busy_on_paths().max()
+        return np.isfinite(busiest) and (rate * busiest <= 1 or rate <= self.best_rate())
 
 
 def generate(N: int, seed: int, r_min: float) -> Mesh:
@@ -109,14 +125,19 @@ def generate(N: int, seed: int, r_min: float) -> Mesh:
     )
 
 
-def measured(table: LinkTable, sinks: Sequence[str], seed: int, replay: bool, path: Path) -> Mesh:
-    found = [find_id(table.ids, sink) for sink in sinks]
+def find_sinks(table: LinkTable, sinks: Sequence[str], path: Path) -> np.ndarray:
+    """Which of the table's nodes the names in `sinks` stand for."""
+    place = {name: k for k, name in enumerate(table.ids)}
+    found = [place[sink] if sink in place else find_id(table.ids, sink) for sink in sinks]
     if not sinks or None in found:
         cause = f"has no node {sinks[found.index(None)]!r}" if sinks else "needs access points"
         raise InputError(
-            f"{path} {cause}; give 'problem.sinks=[ID,...]' from its nodes: {_some(table.ids)}"
+            f"{path} {cause}; give 'problem.sinks=[ID,...]' from its nodes: {some_ids(table.ids)}"
         )
-    is_sink = np.isin(np.arange(len(table.ids)), np.array(found))
+    return np.isin(np.arange(len(table.ids)), np.array(found))
+
+
+def measured(table: LinkTable, is_sink: np.ndarray, seed: int, replay: bool, path: Path) -> Mesh:
     order = np.argsort(is_sink, kind="stable")
     node, N = np.argsort(order), int((~is_sink).sum())
     rows = node[table.src] < N
@@ -148,7 +169,7 @@ def _steps(link: np.ndarray, time: np.ndarray | None) -> np.ndarray:
 
 def refuse_unworkable(mesh: Mesh, r_min: float, directed: bool, path: Path) -> None:
     def names(nodes: Sequence[int]) -> str:
-        return _some([mesh.ids[node] for node in nodes])
+        return some_ids([mesh.ids[node] for node in nodes])
 
     def cut_off(directed: bool) -> list[int]:
         return outside_largest_part(mesh.edge_index(mesh.talking_links(directed)[:, 0]), mesh.N)
@@ -163,7 +184,7 @@ def refuse_unworkable(mesh: Mesh, r_min: float, directed: bool, path: Path) -> N
     if stranded := np.flatnonzero(np.isinf(mesh.paths()[0])).tolist():
         raise InputError(
             f"{path}: no way to a sink from {names(stranded)}{one_way}; "
-            "add their links, remove them, or name other problem.sinks"
+            "add their links, name other problem.sinks, or use problem=mesh, which leaves them out"
         )
     if apart := cut_off(directed):
         advice = "add the links that are missing, or remove those nodes"
@@ -171,15 +192,16 @@ def refuse_unworkable(mesh: Mesh, r_min: float, directed: bool, path: Path) -> N
             advice = "one-way links will do with problem.directed=true and algorithm=dopp or dust"
         raise InputError(
             f"{path}: the communication graph is split: {names(apart)} cannot exchange messages "
-            f"with the other sources{one_way}, and sinks relay nothing; {advice}"
+            f"with the other sources{one_way}, and sinks relay nothing; {advice}. "
+            "problem=mesh takes such a network as it is"
         )
     if not mesh.carries(r_min):
         raise InputError(
-            f"{path}: r_min={r_min:g} is above the best feasible rate, {mesh.best_rate():.5g}; "
-            "lower problem.r_min, or add sinks"
+            f"{path}: r_min={r_min:g} is above the best feasible rate, "
+            f"{mesh.best_rate():.5g}; lower problem.r_min, or add sinks"
         )
 
 
-def _some(ids: Sequence[str], most: int = 6) -> str:
+def some_ids(ids: Sequence[str], most: int = 6) -> str:
     shown = ", ".join(name if name.isprintable() else repr(name) for name in ids[:most])
     return shown + (f" and {len(ids) - most} more" if len(ids) > most else "")

@@ -64,12 +64,13 @@ class Routing(Problem):
         table = None if links is None else read_links(links)
         size = (N or DEFAULT_AGENTS) if table is None else len(table.ids)
         require_memory(
-            _memory(size), f"routing with {size:,} nodes", "its state is N x N: use fewer"
+            _memory(size), f"routing with {size:,} nodes", "its state is N x N: use problem=mesh"
         )
         if table is None or links is None:
             mesh = meshes.generate(size, seed, r_min)
         else:
-            mesh = meshes.measured(table, sinks or [], seed, replay, links)
+            is_sink = meshes.find_sinks(table, sinks or [], links)
+            mesh = meshes.measured(table, is_sink, seed, replay, links)
             meshes.refuse_unworkable(mesh, r_min, directed, links)
         self.mesh, self.r_min, self.form = mesh, r_min, form
         self.z_size = mesh.N if form == "paper" else 0
