@@ -6,7 +6,9 @@ from dopd_torch.algorithms.dopd import DOPD
 from dopd_torch.algorithms.dopp import DOPP
 from dopd_torch.algorithms.dust import DUST
 from dopd_torch.algorithms.hard_limit import HardLimit
+from dopd_torch.algorithms.local import LocalDOPD
 from dopd_torch.algorithms.tracking import TrackingDOPD
+from dopd_torch.budget import Budget
 from dopd_torch.errors import InputError
 from dopd_torch.evaluation.bounds import PaperBounds
 from dopd_torch.evaluation.regret import RegretMeter
@@ -29,12 +31,14 @@ __all__ = [
     "Algorithm",
     "Ball",
     "Box",
+    "Budget",
     "DistributedMixing",
     "FixedSumBox",
     "GraphSequence",
     "HardLimit",
     "Identity",
     "InputError",
+    "LocalDOPD",
     "NetworkOptimizer",
     "OneSidedHuber",
     "PaperBounds",

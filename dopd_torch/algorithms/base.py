@@ -17,6 +17,7 @@ from dopd_torch.errors import InputError
 from dopd_torch.internals import is_differentiated
 from dopd_torch.network.lossy import IN_TRANSIT, Links, LossyMixing, Transit, checked_fates
 from dopd_torch.network.mixing import Average, Mixing
+from dopd_torch.network.relay import Arrivals, LocalRows, Timetable
 from dopd_torch.network.schedule import Graphs, schedule_of
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection, checked_projection, set_or_everything
@@ -53,6 +54,7 @@ class Algorithm(nn.Module):
         self.feasible_set = feasible_set
         self.differentiable = differentiable
         self.mixing = Mixing() if mixing is None else mixing
+        self.local: LocalRows | None = None  # Who shares a row, if the constraints are local.
         if self.survives_loss:
             self.lossy = LossyMixing()
 
@@ -126,8 +128,11 @@ class Algorithm(nn.Module):
         if edge_weight is not None or getattr(edge_index, "layout", torch.strided) != torch.strided:
             self.refuse_weights()
         with torch.set_grad_enabled(keeps_graph):
-            network: Average | Transit
-            if delivered is None and delay is None and not transit:
+            network: Average | Transit | Arrivals
+            if self.local is not None:
+                network, edge_index = self.local.in_round(edge_index, delivered, delay)
+                graph: list[Any] = [edge_index, None]
+            elif delivered is None and delay is None and not transit:
                 network, *graph = mixing.connect(edge_index, edge_weight, x, self.push_sum)
             else:
                 self.refuse_loss()
@@ -195,7 +200,8 @@ class Algorithm(nn.Module):
             raise InputError(f"rounds must be a whole number, 0 or more, not {rounds!r}")
         x, played = rows["x"], range(t, t + rounds)
         with torch.set_grad_enabled(self._keeps_graph()):
-            nothing = {"cost": x.new_zeros(0, len(x)), "constraint": rows["g"][None][:0]}
+            usage = rows["g"] if self.local is None else x[:, :1]
+            nothing = {"cost": x.new_zeros(0, len(x)), "constraint": usage[None][:0]}
             parts = [states.totals(nothing, batch)]
             if not rounds:
                 return state, parts[0]
@@ -205,8 +211,12 @@ class Algorithm(nn.Module):
             N: Any = float(schedule.weighing.network_size)
             if batch is not None and schedule.num_agents == N:
                 N = states.network_sizes(batch, schedule.graph.edge_index, x)
-            links = None
-            if schedule.graph.is_lossy or transit:
+            links: Links | Timetable | None = None
+            if self.local is not None:
+                links = Timetable(self.local, schedule)
+                if t == 1:
+                    links.warn_of_missing_edges()
+            elif schedule.graph.is_lossy or transit:
                 self.refuse_loss()
                 links = schedule.links(transit)
                 rows |= links.held
@@ -218,7 +228,7 @@ class Algorithm(nn.Module):
                 rows = latest
                 parts.append(states.totals(records, batch))
             history = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-            rows |= {} if links is None else {"link_index": links.link_index}
+            rows |= {"link_index": links.link_index} if isinstance(links, Links) else {}
             # Whoever made the schedule has no need of its edges, and large ones take time.
             graph = (None, None) if schedule is graphs else schedule.edges(played[-1])
             return self._closed(

@@ -17,6 +17,7 @@ from dopd_torch.engine.round import Round, play_round
 from dopd_torch.errors import InputError, Note
 from dopd_torch.internals import is_transformed, values_of
 from dopd_torch.network.lossy import Links, Transit
+from dopd_torch.network.relay import Timetable
 from dopd_torch.network.schedule import Schedule
 from dopd_torch.rows import Rows
 from dopd_torch.sets import checked_projection
@@ -57,7 +58,7 @@ class Step:
         functions: tuple[Any, Any, Any],
         has_data: bool,
         schedule: Schedule,
-        links: Links | None,
+        links: Links | Timetable | None,
         N: float | Tensor,
     ) -> None:
         """`functions` are the cost, the constraint, and a set to use instead, or None."""
@@ -73,6 +74,18 @@ class Step:
         data = inputs["data"] if "data" in inputs else _named(inputs, _DATA)
         return [_bound(function, data) if takes else function for function, takes in self.functions]
 
+    def network_inputs(self, rounds: Tensor) -> Rows:
+        if isinstance(self.links, Timetable):
+            return self.links.inputs(rounds)
+        return self.schedule.matrices(rounds, self.links)
+
+    def _network(self, state: Rows, inputs: Rows) -> Any:
+        if isinstance(self.links, Timetable):
+            return self.links.arrivals(inputs)
+        if self.links is None:
+            return partial(self.schedule.mix, inputs)
+        return Transit(self.algorithm.lossy, self.links, inputs, state)
+
     def __call__(
         self, state: Rows, inputs: Rows, calibrate: bool = False, probe: bool = False
     ) -> tuple[Rows, Rows]:
@@ -82,9 +95,7 @@ class Step:
             self.N,
             shape_checked("cost", cost, state["x"].size(0)),
             shape_checked("constraint", constraint, *state["g"].shape),
-            partial(self.schedule.mix, inputs)
-            if self.links is None
-            else Transit(self.algorithm.lossy, self.links, inputs, state),
+            self._network(state, inputs),
             _named(inputs, _TABLE),
             self.differentiable,
         )
@@ -103,15 +114,13 @@ def play_rounds(
     length = min(256, power_of_two(_BLOCK_NUMBERS // numbers_in_round(state, schedule)))
     player = _player(step, x, length >= 8, len(rounds), compile)
     t, probe = rounds.start, is_new(algorithm, step.functions[0][0], step.functions[1][0])
-    adds_transit = step.links is not None and not step.links.held  # Only a plain round can.
+    # Only a plain round can add to the state.
+    adds_transit = isinstance(step.links, Links) and not step.links.held
     while t < rounds.stop:
         block = range(t, min(span_end(t, length) + 1, rounds.stop))
         numbers = torch.arange(block.start, block.stop)
         # The round number is a tensor, so that recorded and compiled rounds do not fix its value.
-        inputs = {
-            "t": numbers.to(x.device, torch.float64),
-            **schedule.matrices(numbers, step.links),
-        }
+        inputs = {"t": numbers.to(x.device, torch.float64), **step.network_inputs(numbers)}
         inputs |= {
             _TABLE + name: values for name, values in algorithm.tabulate(t, len(block)).items()
         }

@@ -10,6 +10,7 @@ from dopd_torch.errors import InputError
 from dopd_torch.internals import gradient_at, is_transformed
 from dopd_torch.network.lossy import Transit
 from dopd_torch.network.mixing import Average
+from dopd_torch.network.relay import Arrivals
 from dopd_torch.penalties import Identity
 from dopd_torch.rows import Rows
 
@@ -47,7 +48,7 @@ class Round:
         N: float | Tensor,
         cost: RowFunction,
         constraint: RowFunction,
-        network: Average | Transit,
+        network: Average | Transit | Arrivals,
         tabulated: Rows,
         differentiable: bool = False,
     ) -> None:
@@ -57,7 +58,7 @@ class Round:
 
     def mix(self, *values: Tensor) -> Sequence[Tensor]:
         """Average each [rows, width] tensor with W_t, all in one message."""
-        if isinstance(self.network, Transit):
+        if not callable(self.network):
             raise InputError("now.mix does not survive lost messages; use now.exchange")
         return self.network(values)
 
@@ -74,7 +75,7 @@ class Round:
         if isinstance(self.network, Transit):
             *kept, sums, weight = self.network.carry(conserved, (own, ones))
         else:
-            *kept, sums, weight = self.network((*conserved, own, ones))
+            *kept, sums, weight = self.mix(*conserved, own, ones)
         deaf = weight == 0  # It kept nothing of its own, and heard nobody.
         means = own.where(deaf, sums / (weight + deaf))
         return means.split_with_sizes([values.size(1) for values in averaged], 1), kept

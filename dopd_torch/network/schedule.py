@@ -73,9 +73,8 @@ class Schedule:
         """The tensors that `mix` or a `Transit` needs, with a leading dimension for the rounds."""
         wiring, edge_index, live, weight, kept = self._weighed(rounds)
         if links is not None:
-            edges = None if self.turns is None else self._turn(rounds)
-            delivered, delay = (v if edges is None else v[edges] for v in self.graph.fates(rounds))
-            return links.inputs(weight, kept, delivered & live, delay, edges)
+            edges, arrives, delay = self.fates(rounds, live)
+            return links.inputs(weight, kept, arrives, delay, edges)
         own_layout = {} if self.turns is None else self._layout(wiring, edge_index)
         layout, size = self.fixed | own_layout, self.weighing.network_size
         if not self.dense:
@@ -84,6 +83,16 @@ class Schedule:
         dense = entries.new_zeros(len(rounds), self.num_agents * size)
         dense.scatter_add_(1, layout["places"].expand_as(entries), entries)
         return {"dense": dense.view(len(rounds), -1, size, size)}
+
+    def fates(
+        self, rounds: Tensor, live: Tensor | None = None
+    ) -> tuple[Tensor | None, Tensor, Tensor]:
+        """Each round's edges, or None for all; which of their messages arrive; and how late."""
+        edges = None if self.turns is None else self._turn(rounds)
+        if live is None:
+            live = self._live(rounds) if edges is None else edges >= 0
+        delivered, delay = (v if edges is None else v[edges] for v in self.graph.fates(rounds))
+        return edges, delivered & live, delay
 
     def mix(self, inputs: Rows, values: Sequence[Tensor]) -> Sequence[Tensor]:
         """W_t times each of `values`, for one round of `matrices`."""
@@ -113,16 +122,20 @@ class Schedule:
         graph, wiring, edge_index = self.graph, self.wiring, self.graph.edge_index
         given = graph.edge_data.get("weight")
         if self.turns is None:
-            rounds = rounds.to(edge_index.device) + 1 - self.first
-            live = graph.live(rounds, failures)
-            if self.limit is not None and failures:
-                live = self.limit(live, graph.edge_data, rounds)
+            live = self._live(rounds, failures)
         else:
             edges = self._turn(rounds)
             live, given = edges >= 0, None if given is None else given[edges]
             edge_index = edge_index[:, edges]  # Padding repeats the last, which keeps rows sorted.
             wiring = Wiring(edge_index[0], edge_index[1], wiring.own, wiring.size)
         return wiring, edge_index, live, *self.weighing.complete(wiring, given, live)
+
+    def _live(self, rounds: Tensor, failures: bool = True) -> Tensor:
+        rounds = rounds.to(self.graph.edge_index.device) + 1 - self.first
+        live = self.graph.live(rounds, failures)
+        if self.limit is not None and failures:
+            live = self.limit(live, self.graph.edge_data, rounds)
+        return live
 
     def _turn(self, rounds: Tensor) -> Tensor:
         assert self.turns is not None

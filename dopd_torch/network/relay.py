@@ -1,0 +1,197 @@
+"""Messages about local constraints: terms go to their row's keeper, and its price comes back."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch_geometric.nn import MessagePassing
+
+from dopd_torch.errors import InputError, Note
+from dopd_torch.network.edges import edge_list
+from dopd_torch.network.lossy import checked_fates
+from dopd_torch.network.mixing import Mixing
+from dopd_torch.network.schedule import Schedule
+from dopd_torch.rows import Rows
+
+
+class Relay(MessagePassing):
+    """Each place of a table hears one sender. Where no message arrives, the last one stands."""
+
+    def __init__(self) -> None:
+        super().__init__(aggr=None, node_dim=0)
+
+    def forward(self, x: Tensor, edge_index: Tensor, arrives: Tensor, last: Tensor) -> Tensor:
+        """x is [senders]. Edge k ends at place k of the tables `arrives` and `last`."""
+        size = x.size(0), edge_index.size(1)
+        return self.propagate(edge_index, x=(x, None), arrives=arrives, last=last, size=size)
+
+    def message(self, x_j: Tensor, arrives: Tensor, last: Tensor) -> Tensor:
+        return x_j.view_as(last).where(arrives, last)
+
+    def aggregate(self, inputs: Tensor) -> Tensor:
+        return inputs  # One message a place leaves nothing to sum.
+
+
+class Arrivals(NamedTuple):
+    """Which of a round's messages arrive, and for each agent what share of those it expects."""
+
+    terms: Tensor  # [N, K, I]
+    prices: Tensor  # [N, S]
+    share: Tensor  # [N, 1]
+
+
+class LocalRows(torch.nn.Module):
+    """Who tells whom, as this process sees it.
+
+    An agent has S terms and keeps up to K rows, each of up to I terms. A `pair` is one direction
+    between two agents that share a row; each place of the tables is fed by one pair, or by the
+    agent itself, or is padding.
+    """
+
+    used: Tensor
+    pairs: Tensor
+    listener: Tensor
+    term_edges: Tensor
+    term_pair: Tensor
+    price_edges: Tensor
+    price_pair: Tensor
+
+    def __init__(self, rows: Tensor, keepers: Tensor | None, mixing: Mixing) -> None:
+        super().__init__()
+        rows, keepers = checked_rows(rows, keepers)
+        self.relay, self.size, S = Relay(), len(rows), rows.size(1)
+        own = mixing.agents(rows)
+        agent, slot = (rows >= 0).nonzero().T
+        row = rows[agent, slot]
+        keeper, shelf, place = keepers[row], _rank_within(keepers)[row], _rank_within(row)
+        K, width = int(shelf.max()) + 1, int(place.max()) + 1
+
+        codes = torch.cat([keeper * self.size + agent, agent * self.size + keeper]).unique()
+        ends = torch.stack([codes % self.size, codes // self.size])
+        ends = ends[:, (ends[0] != ends[1]) & torch.isin(ends, own).any(0)]
+        self.exchange = mixing.wire(ends, len(own), needs_mutual=False).exchange
+        known = own if self.exchange is None else self.exchange.ids
+        local = torch.full_like(rows[:, 0], self.size).index_put_(
+            (known,), torch.arange(len(known), device=rows.device)
+        )
+        ends = ends[:, local[ends[1]] < len(own)]
+        self.register_buffer("pairs", ends[1] * self.size + ends[0], persistent=False)
+
+        def wired(to: Tensor, at: Tensor, sender: Tensor, entry: Tensor, *shape: int) -> tuple:
+            """The layer's edges into own agents' tables of this shape, and each place's pair."""
+            pair = torch.searchsorted(self.pairs, to * self.size + sender)
+            here, places = local[to] < len(own), torch.Size(shape).numel()
+            index = (local[to] * places + at)[here]
+            sources = rows.new_zeros(len(own) * places).index_put_((index,), entry[here])
+            pairs = torch.full_like(sources, len(self.pairs) + 1)
+            pairs[index] = pair.where(to != sender, len(self.pairs))[here]
+            edges = torch.stack([sources, torch.arange(len(sources), device=rows.device)])
+            return edges, pairs.view(len(own), *shape)
+
+        up = wired(keeper, shelf * width + place, agent, local[agent] * S + slot, K, width)
+        down = wired(agent, slot, keeper, local[keeper] * K + shelf, S)
+        names = "term_edges", "term_pair", "price_edges", "price_pair", "listener", "used"
+        for name, values in zip(names, (*up, *down, local[ends[1]], rows[own] >= 0), strict=True):
+            self.register_buffer(name, values, persistent=False)
+
+    def to_keepers(self, terms: Tensor, last: Tensor, arrivals: Arrivals) -> Tensor:
+        """What the keepers know, [N, K, I], of a value for each term, [N, S]."""
+        return self.relay(self._with_others(terms), self.term_edges, arrivals.terms, last)
+
+    def from_keepers(self, prices: Tensor, last: Tensor, arrivals: Arrivals) -> Tensor:
+        """What the terms' agents know, [N, S], of a value for each row, [N, K]."""
+        return self.relay(self._with_others(prices), self.price_edges, arrivals.prices, last)
+
+    def _with_others(self, values: Tensor) -> Tensor:
+        return (values if self.exchange is None else self.exchange(values)).reshape(-1)
+
+    def pair_of(self, edge_index: Tensor) -> Tensor:
+        """The pair that each edge serves. One that serves none counts as an agent's own."""
+        codes = edge_index[1] * self.size + edge_index[0]
+        pair = torch.searchsorted(self.pairs, codes)
+        found = torch.cat([self.pairs, codes.new_full((1,), -1)])[pair] == codes
+        return pair.where(found, len(self.pairs))
+
+    def heard(self, pair: Tensor, on_time: Tensor) -> Rows:
+        """From the edges of B rounds, [B, E], the inputs that `arrivals` takes one round of."""
+        counts = pair.new_zeros(len(on_time), len(self.pairs) + 2)
+        counts[:, -2] = 1
+        heard = counts.scatter_add(1, pair.expand_as(on_time), on_time.long()) > 0
+        expected = pair.new_zeros(len(self.used)).index_add(
+            0, self.listener, torch.ones_like(self.listener)
+        )
+        missed = pair.new_zeros(len(heard), len(self.used))
+        missed = missed.index_add(1, self.listener, (~heard[:, :-2]).long())
+        return {"heard": heard, "share": 1 - missed.double() / expected.clamp(min=1)}
+
+    def arrivals(self, inputs: Rows) -> Arrivals:
+        heard = inputs["heard"]
+        return Arrivals(heard[self.term_pair], heard[self.price_pair], inputs["share"][:, None])
+
+    def in_round(self, edges: Tensor, delivered: Any, delay: Any) -> tuple[Arrivals, Tensor]:
+        """What arrives over one round's edges, and those edges as a checked list."""
+        edge_index = edge_list(edges, None, self.size)[0].to(self.pairs.device)
+        delivered, delay = checked_fates(delivered, delay, edge_index)
+        inputs = self.heard(self.pair_of(edge_index), (delivered & (delay == 0))[None])
+        return self.arrivals({name: values[0] for name, values in inputs.items()}), edge_index
+
+
+class Timetable:
+    """What arrives in each round of a schedule. A late message is out of date, and is dropped."""
+
+    def __init__(self, rows: LocalRows, schedule: Schedule) -> None:
+        self.rows, self.schedule, graph = rows, schedule, schedule.graph
+        self.pair, self.fixed = rows.pair_of(graph.edge_index), None
+        prompt = graph.edge_data.get("delay", torch.zeros_like(self.pair)) == 0
+        ever = rows.heard(self.pair, prompt[None])
+        if not (graph.is_lossy or graph.up < 1 or graph.period > 1 or schedule.limit):
+            self.fixed = rows.arrivals({name: values[0] for name, values in ever.items()})
+        self.unserved = rows.pairs[~ever["heard"][0, :-2]]
+
+    def warn_of_missing_edges(self) -> None:
+        if len(self.unserved):
+            receiver, sender = divmod(int(self.unserved[0]), self.rows.size)
+            message = (
+                f"agents {sender} and {receiver} share a row, but no edge brings a message from "
+                f"{sender} to {receiver} on time, so the row is not kept; give edges both ways"
+            )
+            warnings.warn(message, Note, stacklevel=2)
+
+    def inputs(self, rounds: Tensor) -> Rows:
+        if self.fixed is not None:
+            return {}
+        edges, arrives, delay = self.schedule.fates(rounds)
+        pair = self.pair if edges is None else self.pair[edges]
+        return self.rows.heard(pair, arrives & (delay == 0))
+
+    def arrivals(self, inputs: Rows) -> Arrivals:
+        return self.rows.arrivals(inputs) if self.fixed is None else self.fixed
+
+
+def _rank_within(groups: Tensor) -> Tensor:
+    """For each entry, how many before it are in its group."""
+    ordered, order = groups.sort(stable=True)
+    rank = torch.arange(len(groups), device=groups.device) - torch.searchsorted(ordered, ordered)
+    return torch.empty_like(rank).index_put_((order,), rank)
+
+
+def checked_rows(rows: Any, keepers: Any) -> tuple[Tensor, Tensor]:
+    def integers(name: str, given: Any, shape: str) -> Tensor:
+        whole = isinstance(given, Tensor) and given.dtype in (torch.int64, torch.int32)
+        if not whole or given.dim() != shape.count(",") + 1 or not given.numel():
+            tensor = isinstance(given, Tensor)
+            found = f"{given.dtype} {list(given.shape)}" if tensor else type(given).__name__
+            raise InputError(f"{name} must be an integer tensor [{shape}], not {found}")
+        return given.long()
+
+    rows = integers("rows", rows, "N, S")
+    advice = "give one keeper for each row" if keepers is not None else "give keepers=, one a row"
+    keepers = torch.arange(len(rows)) if keepers is None else integers("keepers", keepers, "M")
+    if not 0 <= keepers.min() <= keepers.max() < len(rows):
+        raise InputError(f"keepers must name agents from 0 to {len(rows) - 1}")
+    if rows.min() < -1 or rows.max() < 0:
+        raise InputError("rows must hold row numbers from 0 up, and -1 for padding")
+    if rows.max() >= len(keepers):
+        raise InputError(f"row {int(rows.max())} has no keeper; {advice}")
+    return rows, keepers.to(rows.device)
