@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dopd_torch.engine.round import values_and_gradient
-from dopd_torch.problems.base import Problem, add_totals, fresh
+from dopd_torch.problems.base import Problem, add_totals, fresh, row_sums
 from dopd_torch.problems.optimum import NoOptimum, Optimum, solve_model
 from dopd_torch.problems.stepped import SteppedProblem
 from dopd_torch.rows import Rows
@@ -38,7 +38,7 @@ def best_fixed(problem: Problem, t: int) -> Optimum:
     draws = fresh(problem).draw(torch.arange(1, t + 1))
 
     def sums(x: Tensor, draw: Rows) -> tuple[Tensor, Tensor]:
-        return problem.cost(x, draw).sum(), problem.constraint(x, draw).sum(0)
+        return problem.cost(x, draw).sum(), row_sums(problem, problem.constraint(x, draw))
 
     def averages(x: Tensor) -> tuple[Tensor, Tensor]:
         if not draws:
@@ -59,7 +59,7 @@ def step_optimum(problem: SteppedProblem, draw: Rows) -> Optimum:
         return problem.step_optimum(draw)
 
     def sums(x: Tensor) -> tuple[Tensor, Tensor]:
-        return problem.cost(x, draw).sum(), problem.constraint(x, draw).sum(0)
+        return problem.cost(x, draw).sum(), row_sums(problem, problem.constraint(x, draw))
 
     return _solved(problem, sums, problem.step_set(draw), draw, 1)
 

@@ -33,7 +33,10 @@ class Rounds:
         self.problem, self.compile, self.device = share.problem, compile, share.ranks.device
         problem, device, first = share.problem, share.ranks.device, first_draw(share.problem)
         chosen = make(
-            lambda x: problem.constraint(x, first), problem.feasible_set(), mixing=share.mixing
+            lambda x: problem.constraint(x, first),
+            problem.feasible_set(),
+            mixing=share.mixing,
+            **share.local,
         )
         self.algorithm = problem.wrap_algorithm(chosen).to(device)
         if problem.graph.is_lossy:

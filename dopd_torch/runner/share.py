@@ -8,6 +8,7 @@ from dopd_torch.errors import InputError
 from dopd_torch.network.connectivity import partition
 from dopd_torch.network.distributed import DistributedMixing
 from dopd_torch.network.mixing import Mixing
+from dopd_torch.network.relay import checked_rows
 from dopd_torch.network.sequences import side_by_side
 from dopd_torch.problems.base import Problem, first_draw, fresh
 from dopd_torch.rows import Rows, resize, select_rows, stack_rows
@@ -42,6 +43,7 @@ class Share:
         self.problem = fresh(first, agents)
         self._check(problems)
         self.problem.agents = self.to_device(agents)
+        self.local = _local_rows(problems)
         self.problem.graph = side_by_side([problem.graph for problem in problems]).to(ranks.device)
 
     def to_device(self, rows: Rows) -> Rows:
@@ -63,6 +65,8 @@ class Share:
             "y_disagreement": y - mean(y),
             "lam_norm": lam,
         }
+        if self.local:  # Each price has one keeper, so there is nothing to agree on.
+            vectors = {"lam_norm": lam}
         return {name: mean(values.norm(dim=2))[:, 0].cpu() for name, values in vectors.items()}
 
     def gather(self, rows: Rows) -> Rows:
@@ -120,6 +124,18 @@ class Share:
                 "Problem.__init__ everything that depends on the agent or on the seed, and use "
                 "len(x), not N, for the number of rows"
             )
+
+
+def _local_rows(problems: list[Problem]) -> Rows:
+    """The `rows` and `keepers` of all seeds as one network, if the constraints are local."""
+    parts, keepers = [], torch.zeros(0, dtype=torch.long)
+    for k, problem in enumerate(problems):
+        if problem.rows is None:
+            return {}
+        rows, own = checked_rows(problem.rows, problem.keepers)
+        parts.append({"rows": (rows + len(keepers) + 1) * (rows >= 0)})  # Padded with zeros.
+        keepers = torch.cat([keepers, own + k * problem.N])
+    return {"rows": stack_rows(parts)["rows"] - 1, "keepers": keepers}
 
 
 def _probe(problem: Problem, rows: int | None = None) -> Rows:

@@ -83,6 +83,12 @@ class Config(Options):
     def algorithm_for(self, problem: Problem) -> Callable[..., Algorithm]:
         """The algorithm's class, with the options that it is to be given."""
         target, arguments = self._arguments("algorithm", Algorithm)
+        if (problem.rows is not None) != ("rows" in parameter_kinds(target)):
+            raise InputError(
+                "algorithm=local is for problems with local constraints, such as problem=mesh"
+                if problem.rows is None
+                else "this problem's constraints are local; use algorithm=local"
+            )
         if "affine" in parameter_kinds(target):
             arguments.setdefault("affine", problem.affine)
         if target.survives_loss and "equalities" in parameter_kinds(target):
@@ -159,7 +165,8 @@ class Config(Options):
             *(["weights"] if group == "algorithm" else self._link_faults(target)),
         }
         given = {key: value for key, value in section.items() if key not in ours}
-        supplied = ("N", "seed", "constraint", "feasible_set", "mixing", "differentiable")
+        supplied: tuple = ("N", "seed", "constraint", "feasible_set", "mixing", "differentiable")
+        supplied += ("rows", "keepers") if group == "algorithm" else ()
         return target, checked_arguments(target, given, f"{group}.", supplied)
 
 

@@ -79,6 +79,7 @@ class History:
         runs = []
         for k, problem in enumerate(self.problems):
             problem.totals = {name: rows.split(problem.N)[k] for name, rows in totals.items()}
+            problem.rounds_played = t
             values = self.regret(k, t)
             values |= {name: float(each[k]) for name, each in measures.items()}
             values |= {name: total / self.scores[k].rounds for name, total in self.sums[k].items()}
@@ -108,6 +109,8 @@ class History:
     def load_state_dict(self, saved: dict[str, Any], t: int, T: int) -> None:
         for score, *sums in zip(self.scores, saved["cost"], saved["penalties"], strict=True):
             score.rounds, score.cost, score.penalties = t, *sums
+        for problem in self.problems:
+            problem.rounds_played = t
         self.sums, self.loop_seconds = saved["sums"], saved["loop_seconds"]
         kept = set(self.horizons(T))
         self.points = [point for point in saved["points"] if point["t"] in kept]
