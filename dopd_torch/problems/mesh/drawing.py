@@ -137,7 +137,10 @@ def _located(mesh: Mesh) -> np.ndarray | None:
         return None
     place = np.where(linked[:, None], mesh.position, np.nan)
     longitude, latitude = np.nanmedian(place, 0)
-    if abs(longitude) <= 180 and np.nanmedian(abs(place[:, 1] - latitude)) * 20 < abs(latitude) < 80:
+    if (
+        abs(longitude) <= 180
+        and np.nanmedian(abs(place[:, 1] - latitude)) * 20 < abs(latitude) < 80
+    ):
         place[:, 0] *= np.cos(np.radians(latitude))  # They are degrees.
     size = len(place)
     links = sparse.csr_array((np.ones(len(mesh.src)), (mesh.src, mesh.dst)), (size, size))

@@ -1,0 +1,2 @@
+_target_: dopd_torch.LocalDOPD
+name: local
