@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from baselines.by_numba import NumbaRouting
 from baselines.by_numpy import NumpyDispatch, NumpyRouting
+from baselines.by_scipy import ScipyMesh
 from baselines.by_torch import Rollout, SingleCalls, TorchLoop
 from baselines.central_cooper import ByCooper, ByGossip
 from baselines.single_agent import CooperLoop, LibraryCall
@@ -40,6 +41,7 @@ class Case(NamedTuple):
 
 _ROUTING: dict[str, Callable[[Any], Any]] = {"NumPy": NumpyRouting, "Numba": NumbaRouting}
 _TORCH: dict[str, Callable[[Any], Any]] = {"torch": lambda _: TorchLoop()}
+_MESH: dict[str, Callable[[Any], Any]] = {"SciPy": ScipyMesh}
 CASES = {
     "calls": Case(SingleCalls, 1024, _TORCH),
     "rollout": Case(Rollout, 1024, _TORCH),
@@ -59,6 +61,10 @@ CASES = {
     "routing-1000-compiled": Case("N=1000 compile=true", 64, _ROUTING, 1000),
     "dispatch-100000": Case("problem=dispatch N=100000", 32, {"NumPy": NumpyDispatch}, 1000),
     "dispatch-1000000": Case("problem=dispatch N=1000000", 4, {"NumPy": NumpyDispatch}, 200),
+    "mesh-10000": Case("problem=mesh N=10000", 256, _MESH),
+    "mesh-10000-compiled": Case("problem=mesh N=10000 compile=true", 256, _MESH),
+    "mesh-100000": Case("problem=mesh N=100000", 256, _MESH, 1000),
+    "mesh-100000-compiled": Case("problem=mesh N=100000 compile=true", 256, _MESH, 1000),
     "single-agent": Case(LibraryCall, 1000, {"Cooper": lambda _: CooperLoop()}),
     "mlps-float32": Case(ByGossip, 96, {"Cooper": lambda _: ByCooper()}, same=False),
 }
