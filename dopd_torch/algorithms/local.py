@@ -17,6 +17,8 @@ from dopd_torch.sets import Projection, diameter
 
 # Pure numbers, the same for every problem.
 _INTEGRAL, _PROPORTIONAL = 0.75, 1.25  # Stable while the first and twice the second sum below 4.
+_STRAIN = (_INTEGRAL + 2 * _PROPORTIONAL) / 4
+_REGROWTH, _LEAST_TRUST = 1.02, 1e-4  # Of steps that had to be cut, as at a kink.
 _ANCHOR = 0.004
 _RESCALE_EVERY = 256
 _PACE_MEMORY, _SLOWEST = 50, 0.02
@@ -48,7 +50,7 @@ class LocalDOPD(Algorithm):
     fields = (
         *Algorithm.fields,
         *("x_anchor", "lam_anchor", "price", "heard_terms", "heard_softness", "pace"),
-        *("steps", "softness", "lengths", "width", "rounding"),
+        *("steps", "softness", "lengths", "width", "rounding", "trust"),
     )
     push_sum = True  # Any directed graph will do.
     survives_loss = True
@@ -83,7 +85,7 @@ class LocalDOPD(Algorithm):
         return {
             **{name: x.new_zeros(shape) for shape, names in shapes.items() for name in names},
             **{name: torch.zeros_like(g) for name in ("price", "softness")},
-            **{name: torch.ones_like(width) for name in ("pace", "rounding")},
+            **{name: torch.ones_like(width) for name in ("pace", "trust", "rounding")},
             **{"x": x, "x_anchor": x.clone(), "g": g, "width": width},
             **{"steps": torch.ones_like(x), "lengths": width.expand_as(x).contiguous()},
         }
@@ -124,26 +126,27 @@ class LocalDOPD(Algorithm):
         }
 
     def _move(self, state: Rows, now: Round) -> Rows:
-        x, price, steps, pace = (state[name] for name in ("x", "price", "steps", "pace"))
-        slope, pull = now.gradient(x, price), _ANCHOR * pace
-        aim = x.lerp(state["x_anchor"], pull) - pace * steps * slope
+        x, price, steps, trust = (state[name] for name in ("x", "price", "steps", "trust"))
+        slope, speed = now.gradient(x, price), state["pace"] * trust
+        aim = x.lerp(state["x_anchor"], _ANCHOR * speed).addcmul(speed * steps, slope, value=-1)
         weighted = weighted_projection(self.feasible_set)
         trial = self.feasible_set(aim) if weighted is None else weighted(aim, steps)
 
         # The steps rest on slopes of up to 256 rounds ago, so the move is held against its effect.
-        move, change = trial - x, now.constraint(trial) - now.usage
+        move, change = trial - x, (now.constraint(trial) - now.usage) * self.local.used
         length = _dot(move, move / steps) + state["rounding"]
         response = change.square() / length
         softness = state["softness"].maximum(response)
-        strain = (response / softness.where(softness > 0, 1)).where(self.local.used, 0)
+        strain = _dot(response, 1 / softness.clamp(min=torch.finfo(x.dtype).tiny))
         bend = (now.cost(trial) - now.charged)[:, None] + _dot(price, change) - _dot(slope, move)
-        taken = 1 / (0.8 * strain.sum(1, keepdim=True) + 2 * bend / length).clamp(min=1)
+        taken = 1 / (trust * (_STRAIN * strain + 2 * bend / length)).clamp(min=1)
         x = x.lerp(trial, taken)
         return {
             "x": x,
-            "x_anchor": state["x_anchor"].lerp(x, pull),
+            "x_anchor": state["x_anchor"].lerp(x, _ANCHOR * state["pace"]),
             "g": now.usage.addcmul(taken, change),  # For convex terms, no less than g(x).
             "softness": softness,
+            "trust": (_REGROWTH * trust * taken).clamp(_LEAST_TRUST, 1),
         }
 
 
