@@ -213,7 +213,7 @@ class Algorithm(nn.Module):
                 N = states.network_sizes(batch, schedule.graph.edge_index, x)
             links: Links | Timetable | None = None
             if self.local is not None:
-                links = Timetable(self.local, schedule)
+                links = Timetable.of(self.local, schedule)
                 if t == 1:
                     links.warn_of_missing_edges()
             elif schedule.graph.is_lossy or transit:

@@ -42,6 +42,8 @@ class LocalDOPD(Algorithm):
     Args:
         rows: integers [N, S], with -1 for padding. With `DistributedMixing`, those of all agents.
         keepers: [M], the agent that keeps each row. By default, agent j keeps row j.
+        fixed_slopes: a promise that costs and terms are linear, with slopes that never change.
+            Moves then go unchecked, which halves a round's work.
 
     The other arguments are those of `Algorithm`. A round's edges need no weights. `state.lam[i, k]`
     is the price of the k-th row that agent i keeps, and `state.y[i, k]` is its value.
@@ -62,10 +64,11 @@ class LocalDOPD(Algorithm):
         feasible_set: Projection,
         rows: Tensor,
         keepers: Tensor | None = None,
+        fixed_slopes: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(constraint, feasible_set, **options)
-        self.local = LocalRows(rows, keepers, self.mixing)
+        self.local, self.fixed_slopes = LocalRows(rows, keepers, self.mixing), fixed_slopes
 
     def start(self, x: Tensor, g: Tensor) -> Rows:
         if g.shape != self.local.to(x.device).used.shape:
@@ -126,24 +129,30 @@ class LocalDOPD(Algorithm):
         }
 
     def _move(self, state: Rows, now: Round) -> Rows:
-        x, price, steps, trust = (state[name] for name in ("x", "price", "steps", "trust"))
-        slope, speed = now.gradient(x, price), state["pace"] * trust
-        aim = x.lerp(state["x_anchor"], _ANCHOR * speed).addcmul(speed * steps, slope, value=-1)
+        x, steps, anchor, pace = (state[name] for name in ("x", "steps", "x_anchor", "pace"))
+        slope, speed = now.gradient(x, state["price"]), pace * state["trust"]
+        aim = x.lerp(anchor, _ANCHOR * speed).addcmul(speed * steps, slope, value=-1)
         weighted = weighted_projection(self.feasible_set)
         trial = self.feasible_set(aim) if weighted is None else weighted(aim, steps)
+        if self.fixed_slopes:
+            moved = {"x": trial, "g": now.constraint(trial)}
+        else:
+            moved = self._cut_short(state, now, trial)
+        return moved | {"x_anchor": anchor.lerp(moved["x"], _ANCHOR * pace)}
 
-        # The steps rest on slopes of up to 256 rounds ago, so the move is held against its effect.
+    def _cut_short(self, state: Rows, now: Round, trial: Tensor) -> Rows:
+        """The steps rest on slopes of up to 256 rounds ago, so hold the move against its effect."""
+        x, price, steps, trust = (state[name] for name in ("x", "price", "steps", "trust"))
         move, change = trial - x, (now.constraint(trial) - now.usage) * self.local.used
         length = _dot(move, move / steps) + state["rounding"]
         response = change.square() / length
         softness = state["softness"].maximum(response)
         strain = _dot(response, 1 / softness.clamp(min=torch.finfo(x.dtype).tiny))
-        bend = (now.cost(trial) - now.charged)[:, None] + _dot(price, change) - _dot(slope, move)
+        rise = (now.cost(trial) - now.charged)[:, None] + _dot(price, change)
+        bend = rise - _dot(now.direction, move)
         taken = 1 / (trust * (_STRAIN * strain + 2 * bend / length)).clamp(min=1)
-        x = x.lerp(trial, taken)
         return {
-            "x": x,
-            "x_anchor": state["x_anchor"].lerp(x, _ANCHOR * state["pace"]),
+            "x": x.lerp(trial, taken),
             "g": now.usage.addcmul(taken, change),  # For convex terms, no less than g(x).
             "softness": softness,
             "trust": (_REGROWTH * trust * taken).clamp(_LEAST_TRUST, 1),

@@ -27,7 +27,7 @@ class Relay(MessagePassing):
         return self.propagate(edge_index, x=(x, None), arrives=arrives, last=last, size=size)
 
     def message(self, x_j: Tensor, arrives: Tensor, last: Tensor) -> Tensor:
-        return x_j.view_as(last).where(arrives, last)
+        return x_j.view_as(arrives).where(arrives, last)
 
     def aggregate(self, inputs: Tensor) -> Tensor:
         return inputs  # One message a place leaves nothing to sum.
@@ -39,6 +39,7 @@ class Arrivals(NamedTuple):
     terms: Tensor  # [N, K, I]
     prices: Tensor  # [N, S]
     share: Tensor  # [N, 1]
+    complete: bool = False  # Whether all do, so that the last values need not even be read.
 
 
 class LocalRows(torch.nn.Module):
@@ -87,7 +88,7 @@ class LocalRows(torch.nn.Module):
             pairs = torch.full_like(sources, len(self.pairs) + 1)
             pairs[index] = pair.where(to != sender, len(self.pairs))[here]
             edges = torch.stack([sources, torch.arange(len(sources), device=rows.device)])
-            return edges, pairs.view(len(own), *shape)
+            return edges.int(), pairs.view(len(own), *shape)
 
         up = wired(keeper, shelf * width + place, agent, local[agent] * S + slot, K, width)
         down = wired(agent, slot, keeper, local[keeper] * K + shelf, S)
@@ -97,10 +98,12 @@ class LocalRows(torch.nn.Module):
 
     def to_keepers(self, terms: Tensor, last: Tensor, arrivals: Arrivals) -> Tensor:
         """What the keepers know, [N, K, I], of a value for each term, [N, S]."""
+        last = last.new_zeros(()) if arrivals.complete else last
         return self.relay(self._with_others(terms), self.term_edges, arrivals.terms, last)
 
     def from_keepers(self, prices: Tensor, last: Tensor, arrivals: Arrivals) -> Tensor:
         """What the terms' agents know, [N, S], of a value for each row, [N, K]."""
+        last = last.new_zeros(()) if arrivals.complete else last
         return self.relay(self._with_others(prices), self.price_edges, arrivals.prices, last)
 
     def _with_others(self, values: Tensor) -> Tensor:
@@ -145,9 +148,17 @@ class Timetable:
         self.pair, self.fixed = rows.pair_of(graph.edge_index), None
         prompt = graph.edge_data.get("delay", torch.zeros_like(self.pair)) == 0
         ever = rows.heard(self.pair, prompt[None])
-        if not (graph.is_lossy or graph.up < 1 or graph.period > 1 or schedule.limit):
-            self.fixed = rows.arrivals({name: values[0] for name, values in ever.items()})
         self.unserved = rows.pairs[~ever["heard"][0, :-2]]
+        if not (graph.is_lossy or graph.up < 1 or graph.period > 1 or schedule.limit):
+            fixed = rows.arrivals({name: values[0] for name, values in ever.items()})
+            self.fixed = fixed._replace(complete=not len(self.unserved))
+
+    @classmethod
+    def of(cls, rows: LocalRows, schedule: Schedule) -> "Timetable":
+        """Kept with the schedule, since a long run uses that for many rollouts."""
+        if getattr(schedule.timetable, "rows", None) is not rows:
+            schedule.timetable = cls(rows, schedule)
+        return schedule.timetable
 
     def warn_of_missing_edges(self) -> None:
         if len(self.unserved):

@@ -48,6 +48,7 @@ class Schedule:
         self.turns = graph.turns() if own is None and not by_chance else None
         if self.turns is not None:
             self.num_edges = self.turns.size(1)
+        self.timetable: Any = None  # What local constraints make of it.
         self.dense = size <= DENSE_LIMIT
         self.fixed = self._layout(self.wiring, graph.edge_index) if self.turns is None else {}
 

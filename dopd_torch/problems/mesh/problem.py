@@ -75,6 +75,7 @@ class MeshRouting(Problem):
         super().__init__(self._graph(), seed, **self._slots())
         receivers = self._by_slot(np.where(mesh.dst < mesh.N, mesh.dst + 1, 0)) - 1
         self.rows = torch.cat([torch.arange(mesh.N)[:, None], receivers], 1)
+        self.fixed_slopes = "rate" in self.agents  # The rates never change.
         self.notes = [*mesh.notes, *notes]
         if replay:
             self.notes.append(f"A link's rate is its mean over the last {self.window:,} rounds.")
@@ -108,7 +109,7 @@ class MeshRouting(Problem):
 
     def draw(self, rounds: Tensor) -> Rows:
         channel, agents = self.mesh.channel, self.agents
-        if "rate" in agents:  # They never change.
+        if self.fixed_slopes:
             return {}
         if self.replay:
             return {"rate": rates.recent(channel, agents, rounds, self.window) * agents["is_link"]}

@@ -89,6 +89,8 @@ class Config(Options):
                 if problem.rows is None
                 else "this problem's constraints are local; use algorithm=local"
             )
+        if "fixed_slopes" in parameter_kinds(target):
+            arguments.setdefault("fixed_slopes", getattr(problem, "fixed_slopes", False))
         if "affine" in parameter_kinds(target):
             arguments.setdefault("affine", problem.affine)
         if target.survives_loss and "equalities" in parameter_kinds(target):
