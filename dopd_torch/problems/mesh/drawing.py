@@ -144,7 +144,7 @@ def _located(mesh: Mesh) -> np.ndarray | None:
         place[:, 0] *= np.cos(np.radians(latitude))  # They are degrees.
     size = len(place)
     links = sparse.csr_array((np.ones(len(mesh.src)), (mesh.src, mesh.dst)), (size, size))
-    links = links + links.T
+    links = (links + links.T).sign()
     while True:
         known = ~np.isnan(place[:, 0])
         count = links @ known

@@ -112,7 +112,8 @@ class MeshRouting(Problem):
         if self.fixed_slopes:
             return {}
         if self.replay:
-            return {"rate": rates.recent(channel, agents, rounds, self.window) * agents["is_link"]}
+            recent = rates.recent(channel, agents, rounds, self.window)
+            return {name: values * agents["is_link"] for name, values in recent.items()}
         samples = channel.rates(agents, rounds).mul_(agents["is_link"])
         return rates.sampled(samples, rounds, self.totals)
 
@@ -137,8 +138,9 @@ class MeshRouting(Problem):
 
     def hindsight(self, t: int) -> Optimum:
         if self.replay:
-            total = self.mesh.channel.total(self.mesh.channel.links, torch.tensor([t]))  # type: ignore[misc]
-            least = capacity.least_airtime(self._at(total[0] / t), self.r_min)
+            channel: Any = self.mesh.channel
+            mean = channel.totals(channel.links, torch.tensor([t]))[0, 0] / t
+            least = capacity.least_airtime(self._at(mean), self.r_min)
         else:
             least = self._least_airtime
         return Optimum(t * least.cost, least.kind)
@@ -155,7 +157,7 @@ class MeshRouting(Problem):
         if not self.replay:
             return self.mesh
         channel, now = self.mesh.channel, torch.tensor([max(1, self.rounds_played)])
-        return self._at(rates.recent(channel, channel.links, now, self.window)[0])
+        return self._at(rates.recent(channel, channel.links, now, self.window)["rate"][0])
 
     def _shares(self, x: Tensor) -> np.ndarray:
         return x.numpy()[self.mesh.src, self.slot]

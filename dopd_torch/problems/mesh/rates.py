@@ -23,9 +23,7 @@ def sampled(samples: Tensor, rounds: Tensor, totals: Rows) -> Rows:
         values[0] += totals.get(name, 0)
         totals[name] = values.cumsum_(0)[-1].clone()
         means.append(values.div_(rounds[:, None, None]))
-    rate, square = means
-    variance = square.addcmul_(rate, rate, value=-1).relu_().div_(rounds[:, None, None])
-    return {"rate": rate, "doubt": variance.sqrt_().mul_(_STANDARD_ERRORS)}
+    return _with_doubt(means[0], means[1], rounds[:, None, None])
 
 
 def reserve(doubtful: Tensor, r_min: Tensor) -> Tensor:
@@ -38,11 +36,20 @@ def default_window(channel: Channel) -> int:
     return max(_SHORTEST_WINDOW, round(_READINGS * channel.pace))
 
 
-def recent(channel: Channel, links: Rows, rounds: Tensor, window: int) -> Tensor:
-    """In a replay: each link's mean over the last `window` rounds, or 0 while it is dead."""
-    assert channel.total is not None
+def recent(channel: Channel, links: Rows, rounds: Tensor, window: int) -> Rows:
+    """In a replay: the mean of the last `window` rounds, or 0 on a dead link, and the doubt."""
+    assert channel.totals is not None
     spans = rounds.clamp(max=window), rounds.clamp(max=_DEAD_AFTER)
-    ends = torch.cat([rounds, rounds - spans[0], rounds - spans[1]])
-    now, long_ago, lately = channel.total(links, ends).chunk(3)
-    mean = (now - long_ago) / spans[0].view(-1, *[1] * (now.dim() - 1))
-    return mean.where(now - lately > 1e-7, 0).relu()  # Sums of zeros differ by rounding.
+    ends, place = torch.cat([rounds, rounds - spans[0], rounds - spans[1]]).unique(
+        return_inverse=True
+    )
+    now, long_ago, lately = channel.totals(links, ends)[:, place].chunk(3, 1)
+    span = spans[0].view(-1, *[1] * links["origin"].dim())
+    alive = now[0] - lately[0] > 1e-7  # Sums of zeros differ by rounding.
+    rate, square = ((now - long_ago) * alive / span).relu()
+    return _with_doubt(rate, square, (span / channel.pace).clamp(min=1))
+
+
+def _with_doubt(rate: Tensor, square: Tensor, count: Tensor) -> Rows:
+    variance = square.addcmul_(rate, rate, value=-1).relu_().div_(count)
+    return {"rate": rate, "doubt": variance.sqrt_().mul_(_STANDARD_ERRORS)}

@@ -21,7 +21,8 @@ class Channel(NamedTuple):
     links: Rows
     true_rate: np.ndarray  # What the running mean tends to.
     fragile: np.ndarray  # Whether the rate is 0 in some rounds.
-    total: Callable[[Rows, Tensor], Tensor] | None = None  # In a replay: of rounds 1 to each.
+    # In a replay: the sums of the rates and of their squares up to each round, [2, rounds, ...].
+    totals: Callable[[Rows, Tensor], Tensor] | None = None
     pace: float = 1  # The rounds that a measurement typically stands for.
 
 
@@ -85,7 +86,8 @@ def replayed(link: np.ndarray, pdr: np.ndarray, step: np.ndarray) -> Channel:
     changes[first] = owner[first] * length
     held = np.diff(changes, append=(owner[-1] + 1) * length)
     starts, table = torch.from_numpy(changes), torch.from_numpy(values)
-    before = torch.from_numpy(np.append(0, np.cumsum(values * held)))
+    powers = torch.stack([table, table.square()])
+    before = torch.nn.functional.pad((powers * torch.from_numpy(held)).cumsum(1), (1, 0))
 
     def look_up(links: Rows, steps: Tensor) -> tuple[Tensor, Tensor]:
         now = steps.view(-1, *[1] * links["origin"].dim()) + links["origin"]
@@ -94,14 +96,14 @@ def replayed(link: np.ndarray, pdr: np.ndarray, step: np.ndarray) -> Channel:
     def rates(links: Rows, rounds: Tensor) -> Tensor:
         return table.to(rounds.device)[look_up(links, (rounds - 1) % length)[1]]
 
-    def total(links: Rows, rounds: Tensor) -> Tensor:
-        ends = torch.cat([rounds.new_tensor([0, length]), rounds % length])
-        now, row = look_up(links, ends)
-        sums, value, start = (column.to(now.device)[row] for column in (before, table, starts))
-        sums = sums + value * (now - start)
+    def totals(links: Rows, rounds: Tensor) -> Tensor:
+        now, row = look_up(links, torch.cat([rounds.new_tensor([0, length]), rounds % length]))
+        since = now - starts.to(now.device)[row]
+        sums = before.to(now.device)[:, row] + powers.to(now.device)[:, row] * since
+        sums = sums[:, 1:] - sums[:, :1]
         passes = (rounds // length).view(-1, *[1] * links["origin"].dim())
-        return passes * (sums[1] - sums[0]) + (sums[2:] - sums[0])
+        return passes * sums[:, :1] + sums[:, 1:]
 
     true_rate, fragile = np.bincount(owner, values * held) / length, np.bincount(owner, values == 0)
     links = {"origin": starts[first]}
-    return Channel(rates, links, true_rate, fragile > 0, total, float(np.median(held)))
+    return Channel(rates, links, true_rate, fragile > 0, totals, float(np.median(held)))
