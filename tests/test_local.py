@@ -144,6 +144,14 @@ def test_bad_arguments_are_refused(arguments, message):
         LocalDOPD(load, *arguments).init(START)
 
 
+def test_weights_are_refused():
+    algorithm, weight = flows(), torch.full((20,), 0.1).double()
+    with pytest.raises(InputError, match="without weights"):
+        algorithm(algorithm.init(START), log_cost, EDGES, weight)
+    with pytest.raises(InputError, match="without weights"):
+        algorithm.rollout(algorithm.init(START), log_cost, (EDGES, weight), 2)
+
+
 @pytest.mark.parametrize("followed", [False, True])
 def test_a_budget_projects_as_a_solver_does(followed):
     x, steps, mask = 3 * rand(8, 4) - 1.5, 0.1 + rand(8, 4, seed=1), rand(8, 4, seed=2) < 0.8

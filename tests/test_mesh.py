@@ -144,7 +144,7 @@ def test_positions_are_filled_in_from_neighbours(tmp_path):
 
 
 def test_batches_ranks_and_resuming_change_nothing(tmp_path):
-    noisy = mesh(tmp_path, LINKS + " a,gw,0.6 b,a,0.9 c,a,0.3 x,c,1")
+    noisy = mesh(tmp_path, "1,0,0.8 1,0,0.6 2,1,0.5 2,1,0.9 2,0,0.2 3,2,1 3,1,0.3", sinks="[0]")
     for name, options in {"generated": ("problem=mesh", "N=30"), "sampled": noisy}.items():
         options = (*options, "problem.loss=0.2")
         train(tmp_path / name, *options, "runs=2", "T=80")

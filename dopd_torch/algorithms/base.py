@@ -54,7 +54,7 @@ class Algorithm(nn.Module):
         self.feasible_set = feasible_set
         self.differentiable = differentiable
         self.mixing = Mixing() if mixing is None else mixing
-        self.local: LocalRows | None = None  # Who shares a row, if the constraints are local.
+        self.local_rows: LocalRows | None = None  # Who shares a row, if constraints are local.
         if self.survives_loss:
             self.lossy = LossyMixing()
 
@@ -129,8 +129,10 @@ class Algorithm(nn.Module):
             self.refuse_weights()
         with torch.set_grad_enabled(keeps_graph):
             network: Average | Transit | Arrivals
-            if self.local is not None:
-                network, edge_index = self.local.in_round(edge_index, delivered, delay)
+            if self.local_rows is not None:
+                network, edge_index = self.local_rows.in_round(
+                    edge_index, edge_weight, delivered, delay
+                )
                 graph: list[Any] = [edge_index, None]
             elif delivered is None and delay is None and not transit:
                 network, *graph = mixing.connect(edge_index, edge_weight, x, self.push_sum)
@@ -200,7 +202,7 @@ class Algorithm(nn.Module):
             raise InputError(f"rounds must be a whole number, 0 or more, not {rounds!r}")
         x, played = rows["x"], range(t, t + rounds)
         with torch.set_grad_enabled(self._keeps_graph()):
-            usage = rows["g"] if self.local is None else x[:, :1]
+            usage = rows["g"] if self.local_rows is None else x[:, :1]
             nothing = {"cost": x.new_zeros(0, len(x)), "constraint": usage[None][:0]}
             parts = [states.totals(nothing, batch)]
             if not rounds:
@@ -212,8 +214,8 @@ class Algorithm(nn.Module):
             if batch is not None and schedule.num_agents == N:
                 N = states.network_sizes(batch, schedule.graph.edge_index, x)
             links: Links | Timetable | None = None
-            if self.local is not None:
-                links = Timetable.of(self.local, schedule)
+            if self.local_rows is not None:
+                links = Timetable.of(self.local_rows, schedule)
                 if t == 1:
                     links.warn_of_missing_edges()
             elif schedule.graph.is_lossy or transit:

@@ -45,7 +45,7 @@ class LocalDOPD(Algorithm):
         fixed_slopes: a promise that costs and terms are linear, with slopes that never change.
             Moves then go unchecked, which halves a round's work.
 
-    The other arguments are those of `Algorithm`. A round's edges need no weights. `state.lam[i, k]`
+    The other arguments are those of `Algorithm`. A round's edges take no weights. `state.lam[i, k]`
     is the price of the k-th row that agent i keeps, and `state.y[i, k]` is its value.
     """
 
@@ -56,7 +56,7 @@ class LocalDOPD(Algorithm):
     )
     push_sum = True  # Any directed graph will do.
     survives_loss = True
-    local: LocalRows
+    local_rows: LocalRows
 
     def __init__(
         self,
@@ -68,19 +68,19 @@ class LocalDOPD(Algorithm):
         **options: Any,
     ) -> None:
         super().__init__(constraint, feasible_set, **options)
-        self.local, self.fixed_slopes = LocalRows(rows, keepers, self.mixing), fixed_slopes
+        self.local_rows, self.fixed_slopes = LocalRows(rows, keepers, self.mixing), fixed_slopes
 
     def start(self, x: Tensor, g: Tensor) -> Rows:
-        if g.shape != self.local.to(x.device).used.shape:
+        if g.shape != self.local_rows.to(x.device).used.shape:
             raise InputError(
                 f"the constraint returned shape {list(g.shape)}; it must be "
-                f"{list(self.local.used.shape)}, a term for each entry of rows"
+                f"{list(self.local_rows.used.shape)}, a term for each entry of rows"
             )
         width = diameter(self.feasible_set, x)[:, None]
         finite = values_of(width.isfinite())
         if finite is not None and not finite.all():
             raise InputError("LocalDOPD scales its steps to the feasible set; give a bounded one")
-        width, heard = width.where(width > 0, 1), self.local.term_pair.shape
+        width, heard = width.where(width > 0, 1), self.local_rows.term_pair.shape
         shapes = {
             heard: ("heard_terms", "heard_softness"),
             heard[:2]: ("lam", "lam_anchor", "y"),
@@ -98,7 +98,7 @@ class LocalDOPD(Algorithm):
 
     def calibrate(self, state: Rows, now: Round) -> Rows:
         alike = weighted_projection(self.feasible_set) is None
-        return state | scales(state, now, self.feasible_set, self.local.used, alike)
+        return state | scales(state, now, self.feasible_set, self.local_rows.used, alike)
 
     def update(self, state: Rows, now: Round) -> Rows:
         assert isinstance(now.network, Arrivals)
@@ -112,8 +112,8 @@ class LocalDOPD(Algorithm):
         return state
 
     def _prices(self, state: Rows, arrivals: Arrivals) -> Rows:
-        terms = self.local.to_keepers(state["g"], state["heard_terms"], arrivals)
-        softness = self.local.to_keepers(state["softness"], state["heard_softness"], arrivals)
+        terms = self.local_rows.to_keepers(state["g"], state["heard_terms"], arrivals)
+        softness = self.local_rows.to_keepers(state["softness"], state["heard_softness"], arrivals)
         y, total, pace = terms.sum(2), softness.sum(2), state["pace"]
         push = y / total.where(total > 0, torch.inf)
         lam, anchor = state["lam"], state["lam_anchor"]
@@ -123,7 +123,7 @@ class LocalDOPD(Algorithm):
             "lam": lam,
             "lam_anchor": anchor.lerp(lam, _ANCHOR * pace),
             "y": y,
-            "price": self.local.from_keepers(price, state["price"], arrivals),
+            "price": self.local_rows.from_keepers(price, state["price"], arrivals),
             "heard_terms": terms,
             "heard_softness": softness,
         }
@@ -143,7 +143,7 @@ class LocalDOPD(Algorithm):
     def _cut_short(self, state: Rows, now: Round, trial: Tensor) -> Rows:
         """The steps rest on slopes of up to 256 rounds ago, so hold the move against its effect."""
         x, price, steps, trust = (state[name] for name in ("x", "price", "steps", "trust"))
-        move, change = trial - x, (now.constraint(trial) - now.usage) * self.local.used
+        move, change = trial - x, (now.constraint(trial) - now.usage) * self.local_rows.used
         length = _dot(move, move / steps) + state["rounding"]
         response = change.square() / length
         softness = state["softness"].maximum(response)

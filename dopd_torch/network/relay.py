@@ -132,9 +132,13 @@ class LocalRows(torch.nn.Module):
         heard = inputs["heard"]
         return Arrivals(heard[self.term_pair], heard[self.price_pair], inputs["share"][:, None])
 
-    def in_round(self, edges: Tensor, delivered: Any, delay: Any) -> tuple[Arrivals, Tensor]:
+    def in_round(
+        self, edges: Tensor, weight: Tensor | None, delivered: Any, delay: Any
+    ) -> tuple[Arrivals, Tensor]:
         """What arrives over one round's edges, and those edges as a checked list."""
-        edge_index = edge_list(edges, None, self.size)[0].to(self.pairs.device)
+        edge_index, weight = edge_list(edges, weight, self.size)
+        edge_index = edge_index.to(self.pairs.device)
+        _refuse_weights(weight)
         delivered, delay = checked_fates(delivered, delay, edge_index)
         inputs = self.heard(self.pair_of(edge_index), (delivered & (delay == 0))[None])
         return self.arrivals({name: values[0] for name, values in inputs.items()}), edge_index
@@ -145,6 +149,7 @@ class Timetable:
 
     def __init__(self, rows: LocalRows, schedule: Schedule) -> None:
         self.rows, self.schedule, graph = rows, schedule, schedule.graph
+        _refuse_weights(graph.edge_data.get("weight"))
         self.pair, self.fixed = rows.pair_of(graph.edge_index), None
         prompt = graph.edge_data.get("delay", torch.zeros_like(self.pair)) == 0
         ever = rows.heard(self.pair, prompt[None])
@@ -178,6 +183,11 @@ class Timetable:
 
     def arrivals(self, inputs: Rows) -> Arrivals:
         return self.rows.arrivals(inputs) if self.fixed is None else self.fixed
+
+
+def _refuse_weights(weight: Tensor | None) -> None:
+    if weight is not None:
+        raise InputError("local constraints average nothing; give the edges without weights")
 
 
 def _rank_within(groups: Tensor) -> Tensor:

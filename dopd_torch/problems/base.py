@@ -33,8 +33,8 @@ class Problem(ABC):
     affine: ClassVar[bool] = False  # Whether the constraint is affine in x; DUST is faster if so.
     equalities = 0  # How many of the constraint's first columns must sum to exactly 0.
     # For local constraints, the arguments of `LocalDOPD`: each term's row, and each row's keeper.
-    rows: Tensor | None = None
-    keepers: Tensor | None = None
+    local_rows: Tensor | None = None
+    local_keepers: Tensor | None = None
     rounds_played = 0  # The round after which `metrics` and `figures` are asked for.
 
     def __init__(self, graph: GraphSequence, seed: int = 0, **agents: Tensor) -> None:
@@ -117,10 +117,10 @@ def first_draw(problem: Problem) -> Rows:
 
 def row_sums(problem: Problem, g: Tensor) -> Tensor:
     """The values that must be 0 or less, from the `constraint` of all agents."""
-    if problem.rows is None:
+    if problem.local_rows is None:
         return g.sum(0)
-    sums = g.new_zeros(int(problem.rows.max()) + 2)  # The first collects the padding.
-    return sums.index_add(0, problem.rows.flatten() + 1, g.flatten())[1:]
+    sums = g.new_zeros(int(problem.local_rows.max()) + 2)  # The first collects the padding.
+    return sums.index_add(0, problem.local_rows.flatten() + 1, g.flatten())[1:]
 
 
 def add_totals(problem: Problem, blocks: Rows) -> None:

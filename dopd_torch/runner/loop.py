@@ -128,7 +128,7 @@ class _Run:
                         )
                         raise SystemExit(128 + (signals[0] if signals else signal.SIGTERM))
         summary = self.ranks.on_lead(lambda: self.report.finish())
-        exchange = (rounds.algorithm.local or rounds.schedule.wiring).exchange
+        exchange = (rounds.algorithm.local_rows or rounds.schedule.wiring).exchange
         if exchange is not None and saved_at < config.T:
             sent = exchange.bytes_sent / (config.T - saved_at)
             self._say(f"{self.ranks.count} ranks; rank 0 sent {sent:,.0f} bytes a round.")

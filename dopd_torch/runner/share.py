@@ -130,9 +130,9 @@ def _local_rows(problems: list[Problem]) -> Rows:
     """The `rows` and `keepers` of all seeds as one network, if the constraints are local."""
     parts, keepers = [], torch.zeros(0, dtype=torch.long)
     for k, problem in enumerate(problems):
-        if problem.rows is None:
+        if problem.local_rows is None:
             return {}
-        rows, own = checked_rows(problem.rows, problem.keepers)
+        rows, own = checked_rows(problem.local_rows, problem.local_keepers)
         parts.append({"rows": (rows + len(keepers) + 1) * (rows >= 0)})  # Padded with zeros.
         keepers = torch.cat([keepers, own + k * problem.N])
     return {"rows": stack_rows(parts)["rows"] - 1, "keepers": keepers}

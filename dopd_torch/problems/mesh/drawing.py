@@ -73,7 +73,7 @@ class Routes:
         figure, axes = self._canvas(place, np.array([side, side]), "")
         axes.set_aspect("equal", "datalim")
         sinks = placed[placed >= self.mesh.N]
-        named = [*self.bottleneck[:10], *(sinks if len(sinks) <= 30 else ())]
+        named = [*self.bottleneck[:30], *(sinks if len(sinks) <= 30 else ())]
         for node in placed if len(placed) <= 80 else np.intersect1d(named, placed):
             label(axes, self.mesh.ids[node], place[node], 12, zorder=6)
         return figure

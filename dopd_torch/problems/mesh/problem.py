@@ -74,7 +74,7 @@ class MeshRouting(Problem):
         notes = verdict.checked_demand(mesh, self.capacity, r_min)
         super().__init__(self._graph(), seed, **self._slots())
         receivers = self._by_slot(np.where(mesh.dst < mesh.N, mesh.dst + 1, 0)) - 1
-        self.rows = torch.cat([torch.arange(mesh.N)[:, None], receivers], 1)
+        self.local_rows = torch.cat([torch.arange(mesh.N)[:, None], receivers], 1)
         self.fixed_slopes = "rate" in self.agents  # The rates never change.
         self.notes = [*mesh.notes, *notes]
         if replay:

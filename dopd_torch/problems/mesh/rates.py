@@ -12,7 +12,7 @@ from dopd_torch.rows import Rows
 _STANDARD_ERRORS = 2.3
 _HARMLESS = 0.028
 
-_READINGS, _SHORTEST_WINDOW = 50, 200  # The measurements, and the rounds, that a replay averages.
+_READINGS, _SHORTEST_WINDOW = 25, 200  # The measurements, and the rounds, that a replay averages.
 _DEAD_AFTER = 20  # Rounds.
 
 

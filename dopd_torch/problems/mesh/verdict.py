@@ -50,11 +50,18 @@ def closing_lines(summary: dict[str, Any], sampled: bool) -> list[str]:
     advice = "Go on with resume=FOLDER and a larger T"
     if sampled:
         advice += ", which also gives more samples of each link"
+    if replayed := "min_rate_whole_trace" in summary:
+        advice = "The links may have changed just now, or vary too much for this r_min"
+        lines.append(
+            "These are for the links' recent rates, and the airtime holds a reserve against their "
+            f"variation.\nAt the whole trace's means, the worst rate would be "
+            f"{summary['min_rate_whole_trace']:.5g}."
+        )
     if least is None:
         advice = "The links' final rates cannot carry r_min"
     if worst < NEAR:
         lines.append(f"WARNING: a source gets only {worst:.1%} of r_min. {advice}.")
-    elif summary["best_airtime_kind"] == "exact" and airtime > _WASTEFUL * least:
+    elif not replayed and summary["best_airtime_kind"] == "exact" and airtime > _WASTEFUL * least:
         lines.append(f"WARNING: the airtime is still well above the least. {advice}.")
     return lines
 

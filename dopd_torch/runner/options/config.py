@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dopd_torch.algorithms.base import Algorithm
+from dopd_torch.algorithms.local import LocalDOPD
 from dopd_torch.errors import InputError, Note
 from dopd_torch.network.connectivity import outside_largest_part
 from dopd_torch.network.sequences import GraphSequence
@@ -83,13 +84,13 @@ class Config(Options):
     def algorithm_for(self, problem: Problem) -> Callable[..., Algorithm]:
         """The algorithm's class, with the options that it is to be given."""
         target, arguments = self._arguments("algorithm", Algorithm)
-        if (problem.rows is not None) != ("rows" in parameter_kinds(target)):
+        if (problem.local_rows is not None) != issubclass(target, LocalDOPD):
             raise InputError(
                 "algorithm=local is for problems with local constraints, such as problem=mesh"
-                if problem.rows is None
+                if problem.local_rows is None
                 else "this problem's constraints are local; use algorithm=local"
             )
-        if "fixed_slopes" in parameter_kinds(target):
+        if issubclass(target, LocalDOPD):
             arguments.setdefault("fixed_slopes", getattr(problem, "fixed_slopes", False))
         if "affine" in parameter_kinds(target):
             arguments.setdefault("affine", problem.affine)
@@ -168,7 +169,7 @@ class Config(Options):
         }
         given = {key: value for key, value in section.items() if key not in ours}
         supplied: tuple = ("N", "seed", "constraint", "feasible_set", "mixing", "differentiable")
-        supplied += ("rows", "keepers") if group == "algorithm" else ()
+        supplied += ("rows", "keepers") if issubclass(target, LocalDOPD) else ()
         return target, checked_arguments(target, given, f"{group}.", supplied)
 
 
