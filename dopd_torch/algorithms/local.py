@@ -121,7 +121,8 @@ class LocalDOPD(Algorithm):
         price = (lam + _PROPORTIONAL * push).relu()
         return {
             "lam": lam,
-            "lam_anchor": anchor.lerp(lam, _ANCHOR * pace),
+            # A price that wound up while its row could not be met must not be held up by its mean.
+            "lam_anchor": anchor.lerp(lam, _ANCHOR * pace).minimum(2 * lam),
             "y": y,
             "price": self.local_rows.from_keepers(price, state["price"], arrivals),
             "heard_terms": terms,

@@ -23,7 +23,7 @@ _OF_NEED = 0.5  # d, as a share of the move that would cancel a term's constant 
 _OF_SIZE = 0.25  # Or, where no term has one, as a share of x. At most, as a share of the set.
 _OF_ITSELF = 0.01  # And at least, as a share of the entry.
 _OF_PRICE = 0.03  # How much p grows with the price. More lets prices run away on long paths.
-_MOST_GROWTH = 1e3  # Without a limit, a row that cannot be met would overflow its price.
+_MOST_GROWTH = 30  # Without a limit, a row that cannot be met would overflow its price.
 
 
 def scales(state: Rows, now: Round, project: Projection, used: Tensor, alike: bool) -> Rows:

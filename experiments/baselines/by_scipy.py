@@ -39,6 +39,7 @@ class ScipyMesh:
             push = short * self.stiffness
             self.lam = np.maximum(self.lam + 0.75 * push + 0.004 * (self.mean_lam - self.lam), 0)
             self.mean_lam += 0.004 * (self.lam - self.mean_lam)
+            np.minimum(self.mean_lam, 2 * self.lam, out=self.mean_lam)
             self.price = np.maximum(self.lam + 1.25 * push, 0)
             aim = self.steps * (self.net_transposed @ self.price - 1)
             aim += 0.996 * self.shares + 0.004 * self.mean_shares
@@ -57,7 +58,7 @@ class ScipyMesh:
 
     def _rescale(self) -> None:
         def worth(at_cost: np.ndarray, price: np.ndarray) -> np.ndarray:
-            return np.minimum(at_cost + 0.03 * price, 1000 * at_cost)
+            return np.minimum(at_cost + 0.03 * price, 30 * at_cost)
 
         rate, relayed = self.rate, self.dst < self.N
         widest = 0.25 * np.sqrt(np.minimum(np.bincount(self.src), 2))[self.src]
