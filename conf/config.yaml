@@ -34,6 +34,7 @@ hydra:
       Examples
         dopd +N=20                                    the paper's routing experiment
         dopd algorithm=adaptive problem.links=trace.k7.gz 'problem.sinks=[0]'
+        dopd problem=mesh problem.links=meshviewer.json
         dopd problem=dispatch problem.case=case118.m
         dopd problem=charging N=1000 T=2000 runs=8
         dopd problem=site problem.sessions=log.csv problem.limit_kw=20
@@ -47,7 +48,7 @@ hydra:
         seed=0                seed of the layout and of all draws
         runs=1                seeds to run as one batch, from `seed` up
         algorithm=NAME        dopd (default for routing), adaptive (for the others), tracking, dopp, dust
-        problem=NAME          routing (default), dispatch, charging, site
+        problem=NAME          routing (default), mesh, dispatch, charging, site
         compile=false         use torch.compile; pays off in long runs
         hindsight=true        false skips the solves that regret needs
         resume=FOLDER         go on from a run folder's checkpoint
@@ -60,6 +61,8 @@ hydra:
         problem.sinks=[0]     routing: the access points' ids in that file
         problem.r_min=0.001   routing: the rate that each source needs
         problem.replay=false  routing: play the file's rows in time order
+        problem=mesh          takes those four, and JSON files; sinks default to the gateways
+        problem.window=ROUNDS mesh: how far back a replay averages each link
         problem.form=NAME     routing: paper, or direct (default for algorithm=adaptive)
         problem.case=FILE     dispatch: a MATPOWER case
         problem.shunts=true   dispatch: count Gs as demand, as MATPOWER does
@@ -77,7 +80,7 @@ hydra:
         problem.price_column=NAME  site: its column, if it has several
         problem.zone=NAME     site: the clock of times that name none, such as Europe/Paris
         problem.directed=false  links work one way; needs algorithm=tracking, dopp or dust
-        problem.loss=0        the share of messages that are lost; needs algorithm=tracking
+        problem.loss=0        the share of messages that are lost; needs algorithm=tracking, or mesh
         problem.delay=0       the most rounds that a message is late; likewise
 
       Add --cfg job to any command to print its whole config without running it.

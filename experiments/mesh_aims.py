@@ -11,14 +11,16 @@ import sys
 import tempfile
 from dataclasses import asdict
 from pathlib import Path
+from typing import cast
 
+from dopd_torch.problems.mesh import MeshRouting
 from dopd_torch.runner.loop import run
 from dopd_torch.runner.options.config import load_config
 
 
 def main(given: list[str]) -> None:
     config = load_config("problem=mesh", *given)
-    best = config.build_problems()[0].capacity.rate
+    best = cast(MeshRouting, config.build_problems()[0]).capacity.rate
     print("| of the best rate | lost | worst rate over r_min, by seed | airtime over the least |")
     print("| --- " * 4 + "|")
     for share, loss in ((0.5, 0), (0.9, 0), (0.5, 0.3), (0.9, 0.3)):

@@ -39,7 +39,7 @@ def best_rate(mesh: Mesh) -> Capacity:
     first_links, rates = np.searchsorted(mesh.src, np.arange(mesh.N)), mesh.channel.true_rate
     alone = np.maximum.reduceat(rates, first_links).min()
     together = np.maximum.reduceat(rates * (mesh.dst >= mesh.N), first_links).sum() / mesh.N
-    return Capacity(float(1 / busy.max()), float(min(alone, together)), busy.argmax()[None])
+    return Capacity(float(1 / busy.max()), float(min(alone, together)), np.array([busy.argmax()]))
 
 
 def least_airtime(mesh: Mesh, r_min: float) -> Optimum:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from scipy import sparse
 from scipy.sparse.csgraph import depth_first_order
 
-from dopd_torch.problems.routing.drawing import label, net_traffic
+from dopd_torch.problems.routing.drawing import name_node, net_traffic
 from dopd_torch.problems.routing.mesh import Mesh
 
 _MOST_IN_TREES = 320  # Nodes, each with its name.
@@ -33,7 +33,8 @@ class Routes:
 
     def _as_trees(self) -> Figure:
         """Each sink's tree in a band of its own: a column for each hop, a row for each branch."""
-        panels, shown = [[]], 0  # type: list[list[tuple[np.ndarray, np.ndarray]]], int
+        panels: list[list[tuple[np.ndarray, np.ndarray]]] = [[]]
+        shown = 0
         for nodes, place in _trees(self.mesh, self._main_hops(), self.bottleneck):
             if shown and shown + len(nodes) > _MOST_IN_TREES:
                 continue
@@ -54,7 +55,9 @@ class Routes:
         figure, axes = self._canvas(place, size, "A column for each hop from a sink. ")
         axes.invert_yaxis()
         for node in _placed(place) if named else self.bottleneck[:10]:
-            label(axes, self.mesh.ids[node], place[node], 12, xytext=(4, 3), fontsize=7, zorder=6)
+            name_node(
+                axes, self.mesh.ids[node], place[node], 12, xytext=(4, 3), fontsize=7, zorder=6
+            )
         return figure
 
     def _main_hops(self) -> np.ndarray:
@@ -75,7 +78,7 @@ class Routes:
         sinks = placed[placed >= self.mesh.N]
         named = [*self.bottleneck[:30], *(sinks if len(sinks) <= 30 else ())]
         for node in placed if len(placed) <= 80 else np.intersect1d(named, placed):
-            label(axes, self.mesh.ids[node], place[node], 12, zorder=6)
+            name_node(axes, self.mesh.ids[node], place[node], 12, zorder=6)
         return figure
 
     def _canvas(self, place: np.ndarray, size: np.ndarray, note: str) -> tuple[Figure, Axes]:
@@ -100,7 +103,7 @@ class Routes:
             (self.bottleneck, "bottleneck", 190, hollow),
         ):
             if len(points := place[np.intersect1d(nodes, placed)]):
-                axes.scatter(*points.T, s=area, label=name, **{"zorder": 3} | style)
+                axes.scatter(points[:, 0], points[:, 1], area, label=name, **{"zorder": 3} | style)
         figure.legend(loc="outside lower center", ncols=4, frameon=False)
         return figure, axes
 

@@ -52,9 +52,9 @@ def net_traffic(mesh: Mesh, shares: np.ndarray) -> np.ndarray:
     return traffic - both[mesh.dst, mesh.src]
 
 
-def label(axes: Axes, name: str, point: np.ndarray, longest: int = 10, **style: Any) -> None:
+def name_node(axes: Axes, name: str, point: np.ndarray, longest: int = 10, **style: Any) -> None:
     shown = name if len(name) <= longest else "…" + name[2 - longest :]
-    style = {"xytext": (5, 5), "fontsize": 8} | style
+    style = {"xytext": (5, 5), "fontsize": 8, **style}
     # Without parse_math, since an id such as $x$ is text.
     axes.annotate(shown, tuple(point), textcoords="offset points", parse_math=False, **style)
 
@@ -100,5 +100,5 @@ def _nodes(axes: Axes, mesh: Mesh, place: np.ndarray, short: np.ndarray) -> None
         place[mesh.N :, 0], place[mesh.N :, 1], 90, "C1", marker="s", label="access point", zorder=4
     )
     for name, point in zip(mesh.ids, place, strict=True) if few else ():
-        label(axes, name, point)
+        name_node(axes, name, point)
     axes.figure.legend(loc="outside lower center", ncols=3, frameon=False)
