@@ -18,17 +18,17 @@ def _shift(x: Tensor, steps: Tensor, total: Tensor) -> Tensor:
 
 
 @torch.library.custom_op("dopd_torch::budget_shift", mutates_args=())
-def _shift_where_needed(x: Tensor, steps: Tensor, total: Tensor) -> Tensor:
+def _shift_where_needed(x: Tensor, steps: Tensor, total: Tensor, spent: Tensor) -> Tensor:
     # Few agents spend all that they have, and only their rows need sorting. As an operator of its
     # own, it may pick them by value even when a round is recorded or compiled.
     shift = x.new_zeros(x.size(0), 1)
-    over = (x.sum(1, keepdim=True) > total).nonzero()[:, 0]
+    over = (spent > total).nonzero()[:, 0]
     if len(over):
         shift[over] = _shift(x[over], steps[over], total.expand_as(shift)[over])
     return shift
 
 
-_shift_where_needed.register_fake(lambda x, steps, total: x.new_empty(x.size(0), 1))
+_shift_where_needed.register_fake(lambda x, *_: x.new_empty(x.size(0), 1))
 
 
 class Budget(Simplex):
@@ -44,7 +44,10 @@ class Budget(Simplex):
         steps, total = torch.ones_like(x) if steps is None else steps, self.total.to(x)
         followed = x.requires_grad or steps.requires_grad or total.requires_grad
         followed |= is_transformed() and not torch.compiler.is_compiling()
-        shift = (_shift if followed or not x.is_cpu else _shift_where_needed)(x, steps, total)
+        if followed or not x.is_cpu:
+            shift = _shift(x, steps, total)
+        else:
+            shift = _shift_where_needed(x, steps, total, x.sum(1, keepdim=True))
         return x.addcmul(shift, steps, value=-1).relu()
 
     def diameter(self, x: Tensor) -> Tensor:
