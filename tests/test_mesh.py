@@ -100,12 +100,12 @@ def test_sampled_rates_equal_the_mean_and_its_standard_error():
 
 
 def test_bounds_enclose_the_linear_programs(monkeypatch):
-    network = MeshRouting(N=300).mesh
-    assert len(network.ids) == 306
+    network = MeshRouting(N=300).network
+    assert len(network.mesh.ids) == 306
     best = capacity.best_rate(network).rate
-    least = capacity.least_airtime(network, 0.95 * best)
+    least = capacity.least_airtime(network.mesh, 0.95 * best)
     monkeypatch.setattr(capacity, "EXACT_LINKS", 0)
-    bounds, bound = capacity.best_rate(network), capacity.least_airtime(network, 0.95 * best)
+    bounds, bound = capacity.best_rate(network), capacity.least_airtime(network.mesh, 0.95 * best)
     assert bounds.rate < best <= bounds.at_most * (1 + 1e-9)
     assert (least.kind, bound.kind) == ("exact", "lower bound")
     assert 0.7 * least.cost < bound.cost < least.cost

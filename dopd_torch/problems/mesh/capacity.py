@@ -28,13 +28,15 @@ class ShortestPaths(NamedTuple):
     one_way: int  # Sources whose path has to start on a link that was heard one way only.
 
 
-def best_rate(mesh: Mesh) -> Capacity:
+def best_rate(network: Network) -> Capacity:
+    mesh = network.mesh
     busy = mesh.busy_on_paths()
     if np.isinf(busy).any():
         return Capacity(0.0, 0.0, np.flatnonzero(np.isinf(busy)))
     if len(mesh.src) <= EXACT_LINKS:
         rate, bottleneck = mesh.rate_limit("highs-ipm")
         return Capacity(rate, rate, bottleneck)
+    busy = min(busy, mesh.busy_on_paths(_both_ways(network)), key=np.max)
     # No source sends faster than its best link, and all traffic crosses a link into a sink.
     first_links, rates = np.searchsorted(mesh.src, np.arange(mesh.N)), mesh.channel.true_rate
     alone = np.maximum.reduceat(rates, first_links).min()
@@ -59,10 +61,13 @@ def least_airtime(mesh: Mesh, r_min: float) -> Optimum:
     return Optimum(r_min * float(result.fun))
 
 
+def _both_ways(network: Network) -> np.ndarray:
+    return network.mesh.channel.true_rate * np.maximum(network.rate_back, _LAST_RESORT)
+
+
 def by_etx(network: Network) -> ShortestPaths:
     """Each source's one path of least ETX, the sum of 1 / (rate there x rate back)."""
-    mesh = network.mesh
-    both_ways = mesh.channel.true_rate * np.maximum(network.rate_back, _LAST_RESORT)
+    mesh, both_ways = network.mesh, _both_ways(network)
     busy, next_hop = mesh.busy_on_paths(both_ways), mesh.paths(both_ways)[1]
     one_way = (network.rate_back == 0) & (mesh.dst == next_hop[mesh.src])
     return ShortestPaths(float(1 / busy.max()), float(busy.sum()), int(one_way.sum()))

@@ -69,7 +69,7 @@ class MeshRouting(Problem):
         advice = f"each has room for as many links as {hub!r}; make that a sink, or drop weak links"
         require_memory(self.memory_needed(), f"a mesh of {mesh.N:,} sources", advice)
 
-        self.capacity = capacity.best_rate(mesh)
+        self.capacity = capacity.best_rate(self.network)
         self.r_min = self.capacity.rate / 2 if r_min is None else r_min
         notes = verdict.checked_demand(mesh, self.capacity, r_min)
         super().__init__(self._graph(), seed, **self._slots())
@@ -159,6 +159,11 @@ class MeshRouting(Problem):
         channel, now = self.mesh.channel, torch.tensor([max(1, self.rounds_played)])
         return self._at(rates.recent(channel, channel.links, now, self.window)["rate"][0])
 
+    def _capacity_of(self, mesh: Mesh) -> capacity.Capacity:
+        if mesh is self.mesh:
+            return self.capacity
+        return capacity.best_rate(self.network._replace(mesh=mesh))
+
     def _shares(self, x: Tensor) -> np.ndarray:
         return x.numpy()[self.mesh.src, self.slot]
 
@@ -172,7 +177,7 @@ class MeshRouting(Problem):
 
     def facts(self) -> dict[str, Any]:
         mesh = self._present()
-        best = capacity.best_rate(mesh) if self.replay else self.capacity
+        best = self._capacity_of(mesh)
         try:
             least = capacity.least_airtime(mesh, self.r_min) if self.replay else self._least_airtime
         except NoOptimum as reason:
@@ -207,7 +212,7 @@ class MeshRouting(Problem):
     def figures(self, x: Tensor) -> dict[str, Figure]:
         mesh, shares = self._present(), self._shares(x)
         rate = mesh.end_to_end() @ shares
-        best = capacity.best_rate(mesh) if self.replay else self.capacity
+        best = self._capacity_of(mesh)
         title = f"Final routes: airtime {shares.sum():.4g}, worst rate {rate.min():.3g}"
         title += f" for an r_min of {self.r_min:.3g}"
         return Routes(
