@@ -75,6 +75,20 @@ def test_it_finds_the_central_optimum(cost, model, power, feasible_set, loss):
     assert history["constraint"][-1] < 3e-3
 
 
+def test_single_precision_settles_too():
+    """Its rounding hides a small swing from the check on each move, so the steps must not swing."""
+    rows, capacity = (
+        torch.tensor([[0, -1], [0, 1], [1, -1]]),
+        torch.tensor([[3, 0], [0, 0], [6, 0]]),
+    )
+    algorithm = LocalDOPD(lambda x: x - capacity, Box(0.01, 10), rows, torch.tensor([0, 2]))
+    edges = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
+    state, _ = algorithm.rollout(
+        algorithm.init(torch.ones(3, 1)), lambda x: -x[:, 0].log(), edges, 1500
+    )
+    close(state.x[:, 0], [3**0.5, 3 - 3**0.5, 3 + 3**0.5], 1e-4)
+
+
 def test_the_decisions_are_the_same_in_any_units():
     unit, row_unit = 1e3, (10 ** (8 * rand(6) - 4))[ROWS]
     plain = flows()

@@ -6,7 +6,8 @@ Give each entry of x a length d_k and each term a price p_s. With J the slopes o
 
 are the diagonal steps of Pock and Chambolle (2011), which are stable for any positive d and p if a
 row's price moves by its value over the sum of its terms' softness. So d and p only set the speed,
-and an agent can choose them alone. Both carry units, which therefore cancel.
+and an agent can choose them alone. Both carry units, which therefore cancel. Curvature shortens the
+steps further.
 """
 
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ _OF_NEED = 0.5  # d, as a share of the move that would cancel a term's constant 
 _OF_SIZE = 0.25  # Or, where no term has one, as a share of x. At most, as a share of the set.
 _OF_ITSELF = 0.01  # And at least, as a share of the entry.
 _OF_PRICE = 0.03  # How much p grows with the price. More lets prices run away on long paths.
+_FOR_CURVATURE = 2  # 1 would do if the curvature were known exactly.
 _MOST_GROWTH = 30  # Without a limit, a row that cannot be met would overflow its price.
 
 
@@ -30,7 +32,8 @@ def scales(state: Rows, now: Round, project: Projection, used: Tensor, alike: bo
     """New steps for `state`. With `alike`, all of an agent's entries get the same step."""
     x, price, terms = state["x"], state["price"], now.constraint(state["x"])
     lengths = _lengths(state, terms, _slopes(now, x, used))
-    cost, force = _force(now, x, price, lengths, project)
+    cost, steepness, bend = _cost_shape(now, x, price, lengths, project)
+    force = steepness + bend
 
     pull, softness = torch.zeros_like(x), []
     for slope, heard in zip(_slopes(now, x, used), price.unbind(1), strict=True):
@@ -45,7 +48,7 @@ def scales(state: Rows, now: Round, project: Projection, used: Tensor, alike: bo
         pull = pull.addcmul(slope, worth[:, None])
         softness.append(_ratio(span, worth))
 
-    pull = pull.maximum(force)
+    pull = pull.maximum(steepness) + _FOR_CURVATURE * bend
     strongest = pull.amax(1, keepdim=True)
     steps = lengths / pull.where(pull > 0, strongest.where(strongest > 0, 1))
     at_stake = cost.abs() + (price * terms).abs().sum(1) + (pull * (x.abs() + lengths)).sum(1)
@@ -53,7 +56,7 @@ def scales(state: Rows, now: Round, project: Projection, used: Tensor, alike: bo
         "lengths": lengths,
         "steps": steps.amin(1, keepdim=True).expand_as(x).contiguous() if alike else steps,
         "softness": torch.stack(softness, 1),
-        "rounding": 32 * torch.finfo(x.dtype).eps * at_stake.where(at_stake > 0, 1)[:, None],
+        "rounding": 16 * torch.finfo(x.dtype).eps * at_stake.where(at_stake > 0, 1)[:, None],
     }
 
 
@@ -78,10 +81,10 @@ def _lengths(state: Rows, terms: Tensor, slopes: Iterator[Tensor]) -> Tensor:
     return lengths.maximum(_OF_ITSELF * size).minimum(_OF_SIZE * width)
 
 
-def _force(
+def _cost_shape(
     now: Round, x: Tensor, price: Tensor, lengths: Tensor, project: Projection
-) -> tuple[Tensor, Tensor]:
-    """The cost, and how steep it is or may become within one length of x, [N, n]."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The cost; how steep it is, [N, n]; and how much slopes change within one length of x."""
 
     def lagrangian(x: Tensor) -> Tensor:
         return now.cost(x) + (now.constraint(x) * price).sum(1)
@@ -97,7 +100,7 @@ def _force(
         change = (now.pull_back(lagrangian, near, ones)[1] - here).abs()
         # The gentler side counts: the other may end at a kink or a pole.
         bend = bend.minimum(_ratio(change, moved).where(moved > _OF_SIZE / 10, torch.inf))
-    return cost, slope.nan_to_num(0, 0, 0).abs() + bend.nan_to_num(0, 0, 0)
+    return cost, slope.nan_to_num(0, 0, 0).abs(), bend.nan_to_num(0, 0, 0)
 
 
 def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
