@@ -6,7 +6,7 @@ import pytest
 import torch
 from helpers import close, rand, same_states
 
-from dopd_torch import Ball, Box, Budget, GraphSequence, InputError, LocalDOPD
+from dopd_torch import Ball, Box, Budget, GraphSequence, HardLimit, InputError, LocalDOPD
 from dopd_torch.errors import Note
 
 # Five flows over six links. The first agent on a link keeps its row, and has its capacity.
@@ -156,6 +156,11 @@ def test_a_row_that_no_edge_serves_is_pointed_out():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         LocalDOPD(load, *arguments).init(START)
+
+
+def test_a_hard_limit_around_it_is_refused():
+    with pytest.raises(InputError, match="use TrackingDOPD"):
+        HardLimit(flows(), 1)
 
 
 def test_weights_are_refused():

@@ -42,6 +42,8 @@ class HardLimit(Algorithm):
                 "HardLimit goes once around an algorithm, as in HardLimit(TrackingDOPD(g), 20); "
                 "for several limits, give the demand a column for each"
             )
+        if algorithm.local_rows is not None:
+            raise InputError("HardLimit shares one limit among all agents; use TrackingDOPD in it")
         if demand is not None and not callable(demand):
             raise InputError(f"demand must be callable on x, not {type(demand).__name__}")
         vars(self).update(
