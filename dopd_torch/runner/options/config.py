@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dopd_torch.algorithms.base import Algorithm
+from dopd_torch.algorithms.local import LocalDOPD
 from dopd_torch.algorithms.tracking import TrackingDOPD
 from dopd_torch.errors import InputError, Note
 from dopd_torch.network.connectivity import outside_largest_part
@@ -84,6 +85,14 @@ class Config(Options):
     def algorithm_for(self, problem: Problem) -> Callable[..., Algorithm]:
         """The algorithm's class, with the options that it is to be given."""
         target, arguments = self._arguments("algorithm", Algorithm)
+        if (problem.local_rows is not None) != issubclass(target, LocalDOPD):
+            raise InputError(
+                "algorithm=local is for problems with local constraints, such as problem=mesh"
+                if problem.local_rows is None
+                else "this problem's constraints are local; use algorithm=local"
+            )
+        if issubclass(target, LocalDOPD):
+            arguments.setdefault("fixed_slopes", getattr(problem, "fixed_slopes", False))
         if "affine" in parameter_kinds(target):
             arguments.setdefault("affine", problem.affine)
         if target is TrackingDOPD and arguments.get("gain") is None:
@@ -162,7 +171,8 @@ class Config(Options):
             *(["weights"] if group == "algorithm" else self._link_faults(target)),
         }
         given = {key: value for key, value in section.items() if key not in ours}
-        supplied = ("N", "seed", "constraint", "feasible_set", "mixing", "differentiable")
+        supplied: tuple = ("N", "seed", "constraint", "feasible_set", "mixing", "differentiable")
+        supplied += ("rows", "keepers") if issubclass(target, LocalDOPD) else ()
         return target, checked_arguments(target, given, f"{group}.", supplied)
 
 
