@@ -177,7 +177,7 @@ class Grid(SteppedProblem):
     def schedule(self) -> Table:
         return self.results.schedule()
 
-    def tables(self, x: Tensor) -> dict[str, Table]:
+    def further_tables(self, x: Tensor) -> dict[str, Table]:
         return self.results.tables()
 
     def figures(self, x: Tensor) -> dict[str, Figure]:

@@ -205,7 +205,7 @@ class MeshRouting(Problem):
         rows = zip(*(column.tolist() for column in links), strict=True)
         return ["src", "dst", "share"], ((ids[src], ids[dst], share) for src, dst, share in rows)
 
-    def tables(self, x: Tensor) -> dict[str, tuple[Sequence[str], Iterable[Sequence[Any]]]]:
+    def further_tables(self, x: Tensor) -> dict[str, tuple[Sequence[str], Iterable[Sequence[Any]]]]:
         left_out = self.network.unreachable
         return {"unreachable": (["node"], ([node] for node in left_out))} if left_out else {}
 

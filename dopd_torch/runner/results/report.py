@@ -73,7 +73,7 @@ class Report:
             tables = {"decisions": problem.decisions(history.decisions[k])}
             if is_stepped(problem):
                 tables["schedule"] = problem.schedule()
-            tables |= getattr(problem, "tables", lambda _: {})(history.decisions[k])
+            tables |= getattr(problem, "further_tables", lambda _: {})(history.decisions[k])
             for name, table in tables.items():
                 _write_csv(path / f"{name}.csv", *table)
             self._write_table(path)
