@@ -48,7 +48,7 @@ hydra:
         Q=1                   the network is connected over any Q rounds
         seed=0                seed of the layout and of all draws
         runs=1                seeds to run as one batch, from `seed` up
-        algorithm=NAME        dopd (default for routing), adaptive (for the others), tracking, dopp, dust
+        algorithm=NAME        dopd, adaptive, tracking, local, dopp, dust; each problem has a default
         problem=NAME          routing (default), dispatch, charging, mesh, grid, site
         compile=false         use torch.compile; pays off in long runs
         hindsight=true        false skips the solves that regret needs

@@ -7,6 +7,7 @@ import pytest
 import torch
 from helpers import ROOT, close, dopd, refusal, same_results, start, summary, train, wait_for
 
+from dopd_torch import DOPD, Box
 from dopd_torch.runner.results import folder as folders
 
 FIXTURES = ROOT / "tests" / "data" / "format_1"
@@ -137,3 +138,28 @@ def test_run_folders_of_format_1_still_resume(tmp_path, name, options):
         AS_RELEASED[name],
         1e-10,
     )
+
+
+FORMAT_2 = {
+    "dispatch": "problem=dispatch N=3",
+    "lossy": "problem=dispatch N=3 algorithm=tracking problem.loss=0.3 problem.delay=2",
+    "mesh": "problem=mesh N=4",
+    "grid": "problem=grid N=3",
+    "site": "problem=site N=2 problem.days=1 problem.slot_minutes=120 problem.rounds_per_slot=10",
+}
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_run_folders_of_format_2_still_resume(tmp_path, name):
+    """These were written with the same options and T=10. Never remake them."""
+    shutil.copytree(FIXTURES.with_name("format_2") / name, tmp_path / "old")
+    assert dopd("resume=old", "T=30").code == 0
+    new, old = train(tmp_path / "new", *FORMAT_2[name].split(), "T=30"), summary(tmp_path / "old")
+    close([old["total_cost"], old["violation"]], [new["total_cost"], new["violation"]], 1e-7)
+
+
+def test_a_saved_state_of_format_2_still_loads():
+    state = torch.load(FIXTURES.with_name("format_2") / "state.pt")
+    algorithm = DOPD(lambda x: x - 1, Box(0, 10), step_size=0.5)
+    state = algorithm(state, lambda x: x[:, 0] ** 2 / 2, torch.tensor([[0, 1], [1, 0]]))
+    close(state.x, [[0.75], [0.25]])  # As in the two steps worked by hand.

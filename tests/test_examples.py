@@ -1,4 +1,5 @@
 import re
+import tomllib
 
 import compare
 import moving_budget
@@ -86,3 +87,9 @@ def test_tracking_follows_a_moving_budget_more_closely_than_the_papers_method(tm
         for k, v in moving_budget.use_of_budget(limits).items()
     }
     assert miss["TrackingDOPD"] < miss["DOPD"] / 2
+
+
+def test_the_wheel_lists_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {".".join(p.parent.relative_to(ROOT).parts) for p in ROOT.glob("dopd_torch/**/*.py")}
+    assert found - set(listed) == set()
