@@ -113,3 +113,13 @@ def test_without_a_compiler_it_says_so_and_runs_eagerly(tmp_path):
     assert "no working C++ compiler" in process.communicate()[0]
     train(tmp_path / "eager", *options)
     same_results(tmp_path / "run", tmp_path / "eager")
+
+
+@pytest.mark.filterwarnings("error::dopd_torch.errors.Note")
+def test_where_a_rollout_begins_changes_no_bit():
+    """With an odd N, every other round's matrix lies at an odd place in its block."""
+    (parts, _), (whole, _) = (engine_for("N=23", "algorithm=tracking") for _ in range(2))
+    for last in (64, 101, 138):
+        play(parts, last)
+    play(whole, 138)
+    assert all(parts.rows[name].equal(values) for name, values in whole.rows.items())

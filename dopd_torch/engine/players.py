@@ -35,7 +35,11 @@ class Player:
     def __call__(self, state: Rows, inputs: Rows) -> tuple[Rows, Rows]:
         records = []
         for k in range(len(inputs["t"])):
-            state, record = self.step(state, pick(inputs, k))
+            # A matrix product rounds differently unless its memory is aligned, as a tape's is.
+            given = {
+                n: v.clone() if v.storage_offset() % 16 else v for n, v in pick(inputs, k).items()
+            }
+            state, record = self.step(state, given)
             records.append(record)
         if len(records) == 1:
             return state, {name: values[None] for name, values in record.items()}
