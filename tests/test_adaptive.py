@@ -1,12 +1,12 @@
 import pytest
 import torch
-from dopd_torch.algorithms.round import Round
 from helpers import LISTED_OPTIMA, close, engine_for, play, rand, train
 from torch import inf
 from torch_geometric.data import Data
 
 from dopd_torch import AdaptiveDOPD, Ball, Box, FixedSumBox, GraphSequence, Simplex
 from dopd_torch.algorithms.scales import row_slopes
+from dopd_torch.engine.round import Round
 
 N = 6
 GRAPHS = GraphSequence.random(N, 3).with_failures(0.7)
@@ -204,7 +204,7 @@ def test_a_state_of_the_first_release_goes_on_as_it_would_have():
 @pytest.mark.parametrize("m", [2, 20], ids=["a pass a row", "a pass an entry"])
 def test_row_slopes(m):
     A, x = rand(3, 4, m), rand(3, 4, seed=1)
-    now = Round(1, 3.0, None, lambda x: 1e200 * (x[..., None] ** 2 * A).sum(1), None)
+    now = Round(1, 3.0, None, lambda x: 1e200 * (x[..., None] ** 2 * A).sum(1), None, {})
     close(row_slopes(now, x, now.constraint(x)) / 1e200, (2 * x[..., None] * A).norm(dim=1))
 
 

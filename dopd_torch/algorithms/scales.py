@@ -13,6 +13,7 @@ from dopd_torch.sets import norms
 _FEW_ROWS = 16  # Up to here a pass a row is cheap, and it needs no second derivative.
 _FINEST = 1e-3  # The least first width, as a share of |x|, so that a step is not lost in rounding.
 _SPAN = 3  # A width covers this many times the distance travelled. More can feed an oscillation.
+_NEAR = 8  # A set within this many times the least length in sight counts as tight too.
 _OVERSIZE = 16  # A width beyond this many times an agent's own lengths is too wide.
 _LEAST_SHARE = 0.1  # Of the network's mean range, which each agent's width should reach.
 MOST_CHANGE = 256  # The factor by which a width may change on one measurement of the slopes.
@@ -50,7 +51,9 @@ def first_width(x: Tensor, diameter: Tensor, values: Tensor, slopes: Tensor) -> 
     tight = diameter <= (4 * x.abs().sum(1, keepdim=True)).minimum(_OVERSIZE * size)
     values, slopes = torch.cat([values, size], 1), torch.cat([slopes, torch.ones_like(size)], 1)
     least = least_length(values, slopes.where(values != 0, 0))
-    return diameter.where(tight, least.maximum(_FINEST * size).minimum(diameter))
+    return diameter.where(
+        tight | (diameter <= _NEAR * least), least.maximum(_FINEST * size).minimum(diameter)
+    )
 
 
 def travelled_width(width: Tensor, ceiling: Tensor, travel: Tensor) -> Tensor:
