@@ -7,7 +7,7 @@ import yaml
 from helpers import ROOT, dopd, events, refusal, same_results, summary, table, train
 from tensorboard.plugins.hparams import metadata
 
-from dopd_torch import Algorithm
+from dopd_torch import Algorithm, LocalDOPD
 from dopd_torch.runner.options.arguments import CONF
 from dopd_torch.runner.options.config import load_config
 from dopd_torch.runner.options.schema import find_target, parameter_kinds
@@ -114,7 +114,7 @@ def test_each_problem_has_its_default_algorithm_and_form():
         ("T=null", "T must be a whole number"),
         ("seed=-1", "seed must be 0 or more"),
         ("compile=maybe", "true or false"),
-        ("problem=mars", "choose from charging, dispatch, routing"),
+        ("problem=mars", "choose from charging, dispatch, grid, mesh, routing, site"),
         ("problem.form=other", "paper or direct"),
         ("problem.r_min=nan", "r_min must be"),
         ("problem.links=missing.csv", "missing.csv"),
@@ -149,7 +149,14 @@ def test_help_and_a_mistyped_option_need_no_torch():
 def test_a_built_in_file_lists_every_key_that_its_class_takes(file):
     group = file.parent.name
     section = getattr(load_config(f"{group}={file.stem}"), group)
-    supplied = {"N", "seed", "affine", "equalities", *parameter_kinds(Algorithm)}
+    supplied = {
+        "N",
+        "seed",
+        "affine",
+        "equalities",
+        *parameter_kinds(LocalDOPD),
+        *parameter_kinds(Algorithm),
+    }
     assert set(parameter_kinds(find_target(section, group))) - supplied <= set(section)
 
 

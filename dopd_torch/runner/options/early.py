@@ -13,7 +13,7 @@ from dopd_torch.runner.options.schema import checked_arguments, unknown_key
 
 _LEAST = {"N": 1, "T": 1, "Q": 1, "seed": 0, "runs": 1, "checkpoint_seconds": 0, "peer_timeout": 1}
 # What a built-in group takes beside the keys in its file.
-_UNLISTED = {"problem": ("loss", "delay"), "algorithm": ("affine", "equalities")}
+_UNLISTED = {"problem": ("loss", "delay"), "algorithm": ("affine", "equalities", "fixed_slopes")}
 
 
 @dataclass(frozen=True)
