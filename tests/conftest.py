@@ -5,8 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
-
-from dopd_torch.runner.results.report import Report
+from processes import skip_drawing
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
@@ -39,7 +38,5 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(autouse=True)
 def no_drawing(request, monkeypatch):
-    """Rendering takes most of a short run's time, so only tests marked `draws` do it."""
     if "draws" not in request.keywords:
-        monkeypatch.setattr(Report, "_save_figure", lambda *_: None)
-        monkeypatch.setattr(Report, "_curves", lambda _: None)
+        skip_drawing(monkeypatch.setattr)

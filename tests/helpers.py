@@ -1,10 +1,7 @@
 import csv
 import io
 import json
-import os
-import subprocess
 import sys
-import time
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from types import SimpleNamespace
@@ -21,12 +18,6 @@ from dopd_torch.runner.rounds import Rounds
 from dopd_torch.runner.share import Share
 
 ROOT = Path(__file__).parents[1]
-TRAIN = str(ROOT / "experiments" / "train.py")
-TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
-LOOPBACK = os.environ | {
-    "OMP_NUM_THREADS": "1",
-    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-}
 LISTED_OPTIMA = {
     "24_ieee_rts": 61001.24,
     "118_ieee": 93026.73,
@@ -132,17 +123,3 @@ def play(engine, last):
     while engine.t < last:
         stretches.append(engine.play(last))
     return [torch.cat(parts) for parts in zip(*stretches, strict=True)]
-
-
-def start(*arguments, **environment):
-    command = [sys.executable, TRAIN, *map(str, arguments)]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return subprocess.Popen(command, env=LOOPBACK | environment, **pipes)
-
-
-def wait_for(path, process):
-    deadline = time.monotonic() + 180
-    while not path.exists():
-        assert process.poll() is None, process.stdout.read()
-        assert time.monotonic() < deadline
-        time.sleep(0.01)

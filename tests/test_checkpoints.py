@@ -5,7 +5,8 @@ from unittest import mock
 
 import pytest
 import torch
-from helpers import ROOT, close, dopd, refusal, same_results, start, summary, train, wait_for
+from helpers import ROOT, close, dopd, refusal, same_results, summary, train
+from processes import Run
 
 from dopd_torch import DOPD, Box
 from dopd_torch.runner.results import folder as folders
@@ -45,18 +46,18 @@ def test_a_run_made_longer_equals_an_unbroken_one(tmp_path, options):
 def test_survives_being_stopped_and_killed(tmp_path):
     options, run = ("problem=dispatch", "N=5", "T=30000"), tmp_path / "run"
     train(tmp_path / "whole", *options)
-    process = start(*options, "hydra.run.dir=run")
-    wait_for(run / "metrics.csv", process)
+    process = Run(*options, "hydra.run.dir=run")
+    process.wait_for(run / "metrics.csv")
     process.send_signal(signal.SIGINT)
-    assert "Go on with resume=run" in process.communicate()[0]
-    assert process.returncode == 130
+    code, output = process.end()
+    assert "Go on with resume=run" in output
+    assert code == 130
     for number in (signal.SIGKILL, signal.SIGTERM):
         (run / "checkpoint.previous.pt").unlink(missing_ok=True)
-        process = start("resume=run", "checkpoint_seconds=0")
-        wait_for(run / "checkpoint.previous.pt", process)
+        process = Run("resume=run", "checkpoint_seconds=0")
+        process.wait_for(run / "checkpoint.previous.pt")
         process.send_signal(number)
-        process.communicate()
-        assert process.returncode == {signal.SIGKILL: -9, signal.SIGTERM: 143}[number]
+        assert process.end()[0] == {signal.SIGKILL: -9, signal.SIGTERM: 143}[number]
     assert not (run / "summary.json").exists()
     assert dopd("resume=run").code == 0
     same_results(run, tmp_path / "whole", 0)

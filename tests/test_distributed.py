@@ -2,18 +2,10 @@
 
 import shutil
 import signal
-import socket
-import subprocess
 
 import pytest
-from helpers import LOOPBACK, ROOT, TORCHRUN, TRAIN, dopd, same_results, start, train, wait_for
-
-
-def torchrun(ranks, *arguments):
-    command = [*TORCHRUN, f"--nproc-per-node={ranks}", *map(str, arguments)]
-    done = subprocess.run(command, env=LOOPBACK, capture_output=True, text=True, timeout=400)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+from helpers import ROOT, dopd, same_results, train
+from processes import TRAIN, on_ranks, start_ranks, torchrun
 
 
 @pytest.mark.parametrize(
@@ -27,7 +19,7 @@ def torchrun(ranks, *arguments):
 )
 def test_ranks_equal_a_single_process(tmp_path, ranks, sweep):
     options = "-m", *sweep.split(), "T=100"
-    output = torchrun(ranks, TRAIN, *options, "hydra.sweep.dir=split")
+    output = on_ranks(ranks, *options, "hydra.sweep.dir=split")
     assert dopd(*options, "hydra.sweep.dir=single").code == 0
     folders = [path for path in (tmp_path / "single").iterdir() if path.is_dir()]
     assert output.count("Results are in") == len(folders) > 1
@@ -42,16 +34,7 @@ def test_ranks_equal_a_single_process(tmp_path, ranks, sweep):
 
 
 def test_a_sweep_goes_on_past_a_refused_run(tmp_path):
-    command = [
-        *TORCHRUN,
-        "--nproc-per-node=2",
-        TRAIN,
-        "-m",
-        "N=1,3",
-        "T=2",
-        "hydra.sweep.dir=sweep",
-    ]
-    done = subprocess.run(command, env=LOOPBACK, capture_output=True, text=True, timeout=400)
+    done = torchrun(2, TRAIN, "-m", "N=1,3", "T=2", "hydra.sweep.dir=sweep")
     assert done.returncode == 1
     assert "2 ranks cannot share 1 agents" in done.stderr
     assert (tmp_path / "sweep" / "N=3" / "summary.json").exists()
@@ -68,35 +51,29 @@ def test_a_resumed_run_can_change_its_ranks(tmp_path, monkeypatch, options):
     options = "--config-dir", OWN / "conf", *options.split()
     train(tmp_path / "whole", *options, "T=300")
     train(tmp_path / "parts", *options, "T=50")
-    torchrun(2, TRAIN, "resume=parts", "T=200")
+    on_ranks(2, "resume=parts", "T=200")
     assert dopd("resume=parts", "T=300").code == 0
     same_results(tmp_path / "parts", tmp_path / "whole", 1e-9)
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP], ids=["dies", "goes silent"])
 def test_a_lost_rank_stops_the_other_with_a_message(tmp_path, number):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        group = {
-            "MASTER_ADDR": "127.0.0.1",
-            "MASTER_PORT": str(probe.getsockname()[1]),
-            "WORLD_SIZE": "2",
-        }
-    options = "problem=dispatch", "T=1e9", "hydra.run.dir=run", "peer_timeout=10"
-    lead, other = (start(*options, RANK=str(rank), **group) for rank in range(2))
+    options = "problem=dispatch", "T=1e9", "hydra.run.dir=run", "peer_timeout=5"
+    lead, other = start_ranks(2, *options)
     try:
-        wait_for(tmp_path / "run" / "metrics.csv", lead)
+        lead.wait_for(tmp_path / "run" / "metrics.csv")
         other.send_signal(number)
-        output = lead.communicate(timeout=90)[0]
+        code, output = lead.end(timeout=90)
     finally:
-        for process in (lead, other):
-            process.kill()
-            process.wait()
-    assert lead.returncode == 1
+        lead.end(timeout=0)
+        other.end(timeout=0)
+    assert code == 1
     assert "error: rank 0 lost touch" in output
     assert "Traceback" not in output
 
 
 def test_the_example_with_one_private_agent_a_process():
-    lines = torchrun(3, ROOT / "experiments" / "examples" / "private_agents.py").splitlines()
+    done = torchrun(3, ROOT / "experiments" / "examples" / "private_agents.py")
+    assert done.returncode == 0, done.stderr
+    lines = done.stdout.splitlines()
     assert sorted(lines) == [f"agent {i} wanted {i + 2} and takes {i + 1}.00" for i in range(3)]

@@ -1,15 +1,11 @@
 """Routing a mesh at least airtime."""
 
 import json
-import subprocess
 
 import numpy as np
 import pytest
 import torch
 from helpers import (
-    LOOPBACK,
-    TORCHRUN,
-    TRAIN,
     close,
     dopd,
     refusal,
@@ -18,6 +14,7 @@ from helpers import (
     table,
     train,
 )
+from processes import on_ranks
 
 from dopd_torch.problems.mesh import MeshRouting, capacity, rates
 from dopd_torch.problems.routing import channels
@@ -150,8 +147,7 @@ def test_batches_ranks_and_resuming_change_nothing(tmp_path):
         train(tmp_path / name, *options, "runs=2", "T=80")
         train(tmp_path / f"{name}-1", *options, "seed=1", "T=30")
         if name == "generated":
-            command = [*TORCHRUN, "--nproc-per-node=2", TRAIN, "resume=generated-1", "T=60"]
-            subprocess.run(command, env=LOOPBACK, check=True, capture_output=True, timeout=400)
+            on_ranks(2, "resume=generated-1", "T=60")
         assert dopd(f"resume={name}-1", "T=80").code == 0
         same_results(tmp_path / f"{name}-1", tmp_path / name / "seed=1", 1e-9)
 

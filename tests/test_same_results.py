@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 from baselines.by_numpy import NumpyDispatch, NumpyRouting
-from helpers import close, engine_for, play, same_results, start, summary, train
+from helpers import close, engine_for, play, same_results, summary, train
+from processes import TRAIN, python
 
 from dopd_torch import DOPD, SmoothMax, mixing_weights
 from dopd_torch.engine.players import Player
@@ -103,14 +104,15 @@ def test_compiles_once_and_equals_eager(options):
 @pytest.mark.compiles
 def test_without_a_compiler_it_says_so_and_runs_eagerly(tmp_path):
     options = "problem=dispatch", "N=3", "T=20"
-    process = start(
+    done = python(
+        TRAIN,
         *options,
         "compile=true",
         "hydra.run.dir=run",
         CXX="absent",
         TORCHINDUCTOR_CACHE_DIR=str(tmp_path),
     )
-    assert "no working C++ compiler" in process.communicate()[0]
+    assert "no working C++ compiler" in done.stderr
     train(tmp_path / "eager", *options)
     same_results(tmp_path / "run", tmp_path / "eager")
 
