@@ -181,6 +181,30 @@ def counting():
     return lambda x, c: pull(x, c / next(count))
 
 
+def consuming():
+    """Like hourly prices: the two rounds that a replay is made from see the same value."""
+    scales = iter([1.0] * (T // 2) + [3.0] * 2 * T)
+    return lambda x, c: pull(x, c * next(scales))
+
+
+class Switching:
+    calls = 0
+
+    def __call__(self, x, c):
+        self.calls += 1
+        return pull(x, c if self.calls < T // 2 else -c)
+
+
+def logging():
+    log = []
+    return lambda x, c: log.append(x) or pull(x, c if len(log) < T // 2 else -c)
+
+
+def generating():
+    scales = (1.0 + (k > T // 2) for k in itertools.count())
+    return lambda x, c: pull(x, c * next(scales))
+
+
 def stepping():
     count = torch.zeros(())
     return lambda x, c: pull(x, c / count.add_(1))
@@ -195,7 +219,10 @@ def stepping():
         (lambda: lambda x, c: pull(x, c[c > 0.1].mean()), "branches"),
         (lambda: lambda x, c: pull(x, torch.rand(N, 2)), "random"),
         (lambda: lambda x, c: pull(torch.eye(N).double().to_sparse() @ x), "sparse"),
-        (counting, "more than its arguments"),
+        *[
+            (make, "more than its arguments")
+            for make in (counting, consuming, Switching, logging, generating)
+        ],
         (stepping, "not its own"),
     ],
 )
@@ -274,3 +301,12 @@ def test_bad_rollouts_are_refused(changes, message):
     given = {"cost": pull, "graphs": GRAPHS, "rounds": T, "data": TARGETS} | changes
     with pytest.raises(InputError, match=message), warnings.catch_warnings(action="error"):
         algorithm.rollout(state, **given)
+
+
+def test_a_cost_must_take_data_exactly_when_there_is_some():
+    algorithm = made(DOPD)
+    state = algorithm.init(rand(N, 2))
+    with pytest.raises(InputError, match=r"calls cost\(x, data_of_round\)"):
+        algorithm.rollout(state, lambda x: pull(x), GRAPHS, T, TARGETS)
+    with pytest.raises(InputError, match="unless you give it data="):
+        algorithm.rollout(state, lambda x, c: pull(x, c), GRAPHS, T)

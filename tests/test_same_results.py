@@ -27,7 +27,7 @@ def test_a_replayed_round_equals_a_plain_one_to_the_last_bit(options):
     with mock.patch.object(Tape, "play", autospec=True, side_effect=Tape.play) as replay:
         found = play(replayed, 100)
     assert replay.call_count > 50
-    with mock.patch("dopd_torch.engine.rollout.Replayer", Player):
+    with mock.patch("dopd_torch.engine.rollout.Replayer", lambda step, _: Player(step)):
         assert all(a.equal(b) for a, b in zip(found, play(plain, 100), strict=True))
     assert all(replayed.rows[name].equal(values) for name, values in plain.rows.items())
 

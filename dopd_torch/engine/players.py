@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from dopd_torch import internals
+from dopd_torch.engine.side_effects import PythonState
 from dopd_torch.engine.tape import Recording, Tape
 from dopd_torch.errors import Note
 from dopd_torch.rows import Rows
@@ -53,6 +54,11 @@ class Replayer(Player):
     _tape: Tape | None = None
     _gave_up = False
 
+    def __init__(self, step: Step, functions: Sequence[Any]) -> None:
+        """`functions` are the user's, which `step` calls."""
+        super().__init__(step)
+        self._functions = functions
+
     def __call__(self, state: Rows, inputs: Rows) -> tuple[Rows, Rows]:
         if self._tape is not None:
             return self._replay(self._tape, state, inputs)
@@ -78,7 +84,9 @@ class Replayer(Player):
 
     def _check(self, state: Rows, inputs: Rows) -> tuple[Rows, Rows]:
         assert self._recording is not None
+        before = PythonState(self._functions)
         expected = self.step(state, inputs)
+        is_pure = not before.has_changed()
         try:
             with torch.inference_mode(), np.errstate(all="ignore"):
                 tape = Tape(self._recording)
@@ -87,10 +95,10 @@ class Replayer(Player):
             self._give_up(_first_line(error))
             return expected
         pairs = [(b[name], a[name]) for a, b in zip(expected, found, strict=True) for name in b]
-        if all(a.isclose(b, 0, 0, equal_nan=True).all() for a, b in pairs):
+        if is_pure and all(a.isclose(b, 0, 0, equal_nan=True).all() for a, b in pairs):
             self._tape = tape
         else:
-            self._give_up("it depends on more than its arguments; give what changes as data")
+            self._give_up("it changes or depends on more than its arguments; give that as data")
         self._recording = None
         return expected
 

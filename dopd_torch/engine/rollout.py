@@ -31,6 +31,7 @@ RoundData = Given | Callable[[Tensor], Given] | None
 _BLOCK_NUMBERS = 1 << 21  # Numbers made at a time: enough to hide overhead, few enough to cache.
 _WORTH_RECORDING = 32  # Rounds.
 _DATA, _TABLE = "data.", "table."
+_NO_DATA = "a rollout calls cost(x), unless you give it data="
 _UNCOMPILABLE: WeakKeyDictionary["Algorithm", dict] = WeakKeyDictionary()
 
 
@@ -63,8 +64,11 @@ class Step:
     ) -> None:
         """`functions` are the cost, the constraint, and a set to use instead, or None."""
         self.algorithm, self.schedule, self.links, self.N = algorithm, schedule, links, N
+        if not _can_take(functions[0], 1 + has_data, follow_wrapped=False):
+            way = "with data, a rollout calls cost(x, data_of_round)" if has_data else _NO_DATA
+            raise InputError(f"the cost takes other arguments: {way}")
         self.functions = [
-            (function, has_data and (k == 0 or _takes_data(function)))
+            (function, has_data and (k == 0 or not _can_take(function, 1)))
             for k, function in enumerate(functions)
         ]
         self.differentiable = torch.is_grad_enabled()
@@ -151,10 +155,12 @@ def _player(step: Step, x: Tensor, small: bool, rounds: int, compile: bool) -> P
         warnings.warn(f"{obstacle} is not compiled; running eagerly", Note, stacklevel=2)
     if obstacle:
         return Player(step)
-    eager = Replayer(step) if small and x.is_cpu and rounds >= _WORTH_RECORDING else Player(step)
+    functions, eager = [function for function, _ in step.functions], Player(step)
+    if small and x.is_cpu and rounds >= _WORTH_RECORDING:
+        eager = Replayer(step, [*functions, step.algorithm.feasible_set])
     if not compile:
         return eager
-    key = tuple(code_of(function) for function, _ in step.functions)
+    key = tuple(map(code_of, functions))
     return Compiler(step, small, eager, _UNCOMPILABLE.setdefault(step.algorithm, {}), key)
 
 
@@ -192,12 +198,14 @@ def _bound(function: Callable[..., Tensor], data: Any) -> Callable[[Tensor], Ten
     return lambda x: function(x, data)
 
 
-def _takes_data(function: Callable[..., Tensor]) -> bool:
-    """Whether it cannot be called on x alone."""
+def _can_take(
+    function: Callable[..., Tensor] | None, arguments: int, follow_wrapped: bool = True
+) -> bool:
     if not callable(function):
-        return False
+        return True
+    called = getattr(function, "forward", function)
     try:
-        inspect.signature(getattr(function, "forward", function)).bind(None)
+        inspect.signature(called, follow_wrapped=follow_wrapped).bind(*[None] * arguments)
     except (TypeError, ValueError) as error:
-        return isinstance(error, TypeError)  # Built-in functions have no signature.
-    return False
+        return isinstance(error, ValueError)  # Built-in functions have no signature.
+    return True
