@@ -128,6 +128,9 @@ def test_bad_options_are_refused(options, message):
 
 def test_routing_points_here(tmp_path):
     assert "problem=mesh" in refusal(*mesh(tmp_path)[1:])
+    links = [{"source": "a", "target": "b"}, {"source": "b", "target": "c", "type": "vpn"}]
+    (tmp_path / "mesh.json").write_text(json.dumps({"links": links}))
+    assert "problem=mesh takes as sinks" in refusal("problem.links=mesh.json")
 
 
 def test_positions_are_filled_in_from_neighbours(tmp_path):

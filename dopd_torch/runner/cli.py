@@ -4,6 +4,7 @@ import os
 import re
 import sys
 import tempfile
+import warnings
 from contextlib import chdir, suppress
 from pathlib import Path
 
@@ -81,6 +82,8 @@ def _one_line(error: BaseException) -> str:
 def main() -> None:
     sys.path.append(os.getcwd())  # For a _target_ in the user's own file.
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we choose what to show.
+    # torch-geometric causes this one as it is imported, and a user can do nothing about it.
+    warnings.filterwarnings("ignore", r"`torch\.jit\.script` is deprecated")
     failures = []
 
     def fail(error: Exception) -> None:

@@ -69,6 +69,11 @@ class Routing(Problem):
         if table is None or links is None:
             mesh = meshes.generate(size, seed, r_min)
         else:
+            if table.gateways and not sinks:
+                raise InputError(
+                    f"{links} marks its gateways, which problem=mesh takes as sinks; use that, or "
+                    "give 'problem.sinks=[ID,...]'"
+                )
             is_sink = meshes.find_sinks(table, sinks or [], links)
             mesh = meshes.measured(table, is_sink, seed, replay, links)
             meshes.refuse_unworkable(mesh, r_min, directed, links)

@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dopd_torch.problems.stepped import is_stepped
+from dopd_torch.readers.messages import counted
 from dopd_torch.runner.results.board import Board
 from dopd_torch.runner.results.figures import draw_curves
 from dopd_torch.runner.results.folder import replacing
@@ -125,9 +126,8 @@ class Report:
             return []
         unsolved = summary["unsolved_steps"] if summary["regret"] is not None else 0
         aside = f"; {unsolved:,} had none" if unsolved else ""
-        return [
-            f"  Averages are over {summary['steps']:,} steps, each against its own optimum{aside}."
-        ]
+        steps = counted(summary["steps"], "step")
+        return [f"  Averages are over {steps}, each against its own optimum{aside}."]
 
     def _curves(self) -> Figure:
         tables = [self.tables[path] for path in self.seed_folders]
