@@ -1,6 +1,8 @@
+from functools import partial
+
 import pytest
 import torch
-from helpers import LISTED_OPTIMA, close, engine_for, play, rand, train
+from helpers import LISTED_OPTIMA, close, engine_for, play, rand, same_states, train
 from torch import inf
 from torch_geometric.data import Data
 
@@ -233,3 +235,21 @@ def test_charging(tmp_path):
     assert abs(result["regret"]) <= 0.005 * result["hindsight_cost"]
     assert result["mean_overload"] <= 0.03
     assert result["missing_kwh"] < 1e-9
+
+
+@pytest.mark.parametrize("top", [[1.0] * N, [1.0] * (N - 1) + [1e6]], ids=["tight", "one loose"])
+def test_what_a_large_network_skips_changes_no_bit(monkeypatch, top):
+    def cost(t, x):
+        return (x - rand(N, 2, seed=t)).square().sum(1)
+
+    def last_state():
+        algorithm = AdaptiveDOPD(lambda x: x - 0.3, Box(0, torch.tensor(top)[:, None]))
+        state = algorithm.init(torch.full((N, 2), 0.5, dtype=torch.float64))
+        for t in range(1, 70):
+            narrower = Box(0, 0.2) if t > 40 else None
+            state = algorithm(state, partial(cost, t), *GRAPHS[t], feasible_set=narrower)
+        return state
+
+    expected = last_state()
+    monkeypatch.setattr("dopd_torch.algorithms.adaptive._MANY_AGENTS", 0)
+    same_states(last_state(), expected, AdaptiveDOPD, 0)

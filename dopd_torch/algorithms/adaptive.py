@@ -7,6 +7,7 @@ from dopd_torch.algorithms import scales
 from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.algorithms.scales import least_length, nonzero
 from dopd_torch.engine.round import Round
+from dopd_torch.internals import is_transformed
 from dopd_torch.rows import Rows
 from dopd_torch.sets import diameter
 from dopd_torch.step_sizes import raised
@@ -22,6 +23,7 @@ _SETTLED_GROWTH = 8
 _PATIENCE = 8  # The round until which an agent that sees no length waits to hear of one.
 _BLIND_WIDTH = 1e-3  # Its width after that: the one number with a unit, and only a first guess.
 
+_MANY_AGENTS = 1 << 16  # Rounds of more are never recorded, so they may look at values.
 _RELEASED = ("f_range", "g_range", "own_f_range", "own_g_range", "diameter")
 
 
@@ -133,18 +135,23 @@ class AdaptiveDOPD(Algorithm):
 
     def update(self, state: Rows, now: Round) -> Rows:
         width, loose, before = state["width"], state["loose"], state["ranges"]
-        # The ranges sum to the own ranges. A fall is paid in parts, so that they stay positive.
-        own = state["slopes"] * width
-        spare = before.addcmul(own, _like(-0.1 / now.N, own)).relu()
-        own = own.maximum(state["own_ranges"].sub(spare, alpha=0.5))
-        debt, y, ranges = now.mix(state["debt"], state["y"], before + (own - state["own_ranges"]))
+        own, ranges = state["slopes"] * width, before
+        some_loose = _may_differ(loose, torch.zeros_like(loose))
+        if _may_differ(own, state["own_ranges"]):
+            # The ranges sum to the own ranges. A fall is paid in parts, so that they stay positive.
+            spare = before.addcmul(own, _like(-0.1 / now.N, own)).relu()
+            own = own.maximum(state["own_ranges"].sub(spare, alpha=0.5))
+            ranges = before + (own - state["own_ranges"])
+        debt, y, ranges = now.mix(state["debt"], state["y"], ranges)
 
         # While all costs are flat, any unit of cost will do: it cancels in `push`.
         units = nonzero(ranges)
-        unit, g_range = units[:, :1], ranges[:, 1:]
-        cost_kept, rows_kept = _split(_like(1, y).addcmul((before - ranges) / units, loose))
-        debt = debt / rows_kept.clamp(min=0.5)
-        past = (state["squares"] * cost_kept.square()).clamp(min=_QUIET)
+        unit, g_range, past, owed = units[:, :1], ranges[:, 1:], state["squares"], y
+        if some_loose:
+            cost_kept, rows_kept = _split(_like(1, y).addcmul((before - ranges) / units, loose))
+            debt = debt / rows_kept.clamp(min=0.5)
+            past = (past * cost_kept.square()).clamp(min=_QUIET)
+            owed = y.lerp(2 * y.minimum(g_range), loose)
 
         # Until ranges have spread, one can be tiny; the violation is then a better guide.
         scale = nonzero(g_range.maximum(y.abs()))
@@ -159,17 +166,24 @@ class AdaptiveDOPD(Algorithm):
         length = nonzero(width)
         moved = _squared_norms((x - state["x"]) / length)
 
-        debt = debt.addcdiv(y.lerp(2 * y.minimum(g_range), loose), firmness, value=_INTEGRAL).relu()
-        travel = (x - state["anchor"]) / length
+        debt = debt.addcdiv(owed, firmness, value=_INTEGRAL).relu()
+        if some_loose:
+            width = scales.travelled_width(width, state["ceiling"], (x - state["anchor"]) / length)
         return state | {
             "lam": rate * (debt / scale),
             "debt": debt,
             "squares": past.addcmul(squares, moved, value=1 / _STEP**2),
             "own_ranges": own,
             "ranges": ranges,
-            "width": scales.travelled_width(width, state["ceiling"], travel),
+            "width": width,
             **now.track(y, state["g"], x),
         }
+
+
+def _may_differ(values: Tensor, other: Tensor) -> bool:
+    """False where they are seen to be equal, so that work which would change no bit is skipped."""
+    unseen = len(values) <= _MANY_AGENTS or is_transformed() or not values.is_cpu
+    return unseen or values.requires_grad or not values.equal(other)
 
 
 def _split(columns: Tensor) -> tuple[Tensor, Tensor]:

@@ -27,11 +27,13 @@ class Machine:
         _glibc("mallopt", _M_MMAP_MAX, 0)
         _glibc("mallopt", _M_MXFAST, 0)  # Its lists of tiny blocks are merged anew for each tensor.
         self._large = numbers > 1 << 22
-        self._usual = 0
+        self._usual: int | None = None  # What one round leaves held, where there are no gaps.
 
     def tidy(self) -> None:
-        """Between rounds, hand back the gaps among the kept blocks once they have added up."""
-        if self._large:
+        """Before a round, hand back the gaps among the kept blocks once they have added up."""
+        if self._usual is None:
+            self._usual = 0
+        elif self._large:
             held = psutil.Process().memory_info().rss
             self._usual = self._usual or held
             if held > 1.3 * self._usual:
