@@ -143,6 +143,7 @@ def play_rounds(
             _check(t, records, schedule.mixing.agent_ids())
             t += len(records["cost"])
             yield state, records
+        del inputs, part  # In a large network, two blocks at once would set the peak of memory.
 
 
 def _player(step: Step, x: Tensor, small: bool, rounds: int, compile: bool) -> Player:
