@@ -1,7 +1,9 @@
 """The command line in processes of its own, which talk over loopback."""
 
+import gc
 import multiprocessing
 import os
+import runpy
 import socket
 import subprocess
 import sys
@@ -9,7 +11,6 @@ import tempfile
 import time
 from pathlib import Path
 
-from dopd_torch.runner import cli
 from dopd_torch.runner.results.report import Report
 
 TRAIN = str(Path(__file__).parents[1] / "experiments" / "train.py")
@@ -28,21 +29,22 @@ def skip_drawing(setattr):
     setattr(Report, "_curves", lambda _: None)
 
 
-def _main(arguments, environment, log):
+def _main(script, arguments, environment, log):
+    gc.freeze()
     os.environ.update(LOOPBACK | environment)
     for stream in (1, 2):
         os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), stream)
     skip_drawing(setattr)
-    sys.argv = ["dopd", *arguments]
-    cli.main()
+    sys.argv = [script, *arguments]
+    runpy.run_path(script, run_name="__main__")
 
 
 class Run:
-    """`dopd`, started in the background."""
+    """`dopd` or another script, started in the background."""
 
-    def __init__(self, *arguments, **environment):
+    def __init__(self, *arguments, script=TRAIN, **environment):
         self._log = tempfile.NamedTemporaryFile("r")  # noqa: SIM115
-        given = [*map(str, arguments)], environment, self._log.name
+        given = str(script), [*map(str, arguments)], environment, self._log.name
         self._process = _FORKS.Process(target=_main, args=given, daemon=True)
         self._process.start()
 
@@ -64,17 +66,18 @@ class Run:
         return self._process.exitcode, Path(self._log.name).read_text()
 
 
-def start_ranks(count, *arguments):
+def start_ranks(count, *arguments, script=TRAIN):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
     group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": str(count)}
-    return [Run(*arguments, RANK=str(rank), **group) for rank in range(count)]
+    return [Run(*arguments, script=script, RANK=str(rank), **group) for rank in range(count)]
 
 
-def on_ranks(count, *arguments):
+def on_ranks(count, *arguments, script=TRAIN):
     """What all ranks of a run that succeeds have printed."""
-    codes, outputs = zip(*(run.end() for run in start_ranks(count, *arguments)), strict=True)
+    runs = start_ranks(count, *arguments, script=script)
+    codes, outputs = zip(*(run.end() for run in runs), strict=True)
     assert not any(codes), outputs
     return "".join(outputs)
 

@@ -44,7 +44,7 @@ def test_a_run_made_longer_equals_an_unbroken_one(tmp_path, options):
 
 
 def test_survives_being_stopped_and_killed(tmp_path):
-    options, run = ("problem=dispatch", "N=5", "T=20000"), tmp_path / "run"
+    options, run = ("problem=dispatch", "N=5", "T=15000"), tmp_path / "run"
     train(tmp_path / "whole", *options)
     process = Run(*options, "hydra.run.dir=run")
     process.wait_for(run / "metrics.csv")

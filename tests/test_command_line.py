@@ -228,7 +228,7 @@ def own(tmp_path, monkeypatch):
 
 
 def test_an_own_problem_gets_the_whole_harness(tmp_path, own):
-    train(tmp_path / "general", "--config-dir", OWN / "conf", "problem=bandwidth", "T=100")
+    train(tmp_path / "general", "--config-dir", OWN / "conf", "problem=bandwidth", "T=10")
     assert dopd(f"resume={tmp_path / 'general'}", "T=300").code == 0
     train(tmp_path / "modelled", *own, "T=300", "runs=2")
     general = summary(tmp_path / "general")

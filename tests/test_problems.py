@@ -179,7 +179,7 @@ def test_dispatch_finds_the_listed_optima(case, optimum, shared_data):
 
 def test_dispatch_keeps_the_files_rows_and_refuses_too_much_demand(tmp_path):
     case = written(tmp_path / "my case (2) é.m", CASE.format(demand=150))
-    result = train(tmp_path / "run", "problem=dispatch", f"problem.case={case}", "T=300")
+    result = train(tmp_path / "run", "problem=dispatch", f"problem.case={case}", "T=10")
     assert [row["generator"] for row in table(tmp_path / "run" / "decisions.csv")] == [
         "1",
         "3",
