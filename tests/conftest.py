@@ -1,4 +1,3 @@
-import gc
 import os
 import shutil
 from pathlib import Path
@@ -28,12 +27,6 @@ def shared_data():
 def scratch_folder(tmp_path, monkeypatch):
     """Whatever a test writes by default lands outside the checkout."""
     monkeypatch.chdir(tmp_path)
-
-
-def pytest_collection_finish():
-    """Each full garbage collection would otherwise go through all that torch has imported."""
-    gc.freeze()
-    gc.set_threshold(20_000)
 
 
 def pytest_runtest_setup(item):

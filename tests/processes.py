@@ -1,6 +1,5 @@
 """The command line in processes of its own, which talk over loopback."""
 
-import gc
 import multiprocessing
 import os
 import runpy
@@ -30,7 +29,6 @@ def skip_drawing(setattr):
 
 
 def _main(script, arguments, environment, log):
-    gc.freeze()
     os.environ.update(LOOPBACK | environment)
     for stream in (1, 2):
         os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), stream)
