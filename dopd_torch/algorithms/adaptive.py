@@ -136,8 +136,10 @@ class AdaptiveDOPD(Algorithm):
     def update(self, state: Rows, now: Round) -> Rows:
         width, loose, before = state["width"], state["loose"], state["ranges"]
         own, ranges = state["slopes"] * width, before
-        some_loose = _may_differ(loose, torch.zeros_like(loose))
-        if _may_differ(own, state["own_ranges"]):
+        # Where values may be looked at, work that would change no bit is skipped.
+        unseen = len(width) <= _MANY_AGENTS or is_transformed() or not width.is_cpu
+        some_loose = unseen or bool(loose.any())
+        if unseen or own.requires_grad or not own.equal(state["own_ranges"]):
             # The ranges sum to the own ranges. A fall is paid in parts, so that they stay positive.
             spare = before.addcmul(own, _like(-0.1 / now.N, own)).relu()
             own = own.maximum(state["own_ranges"].sub(spare, alpha=0.5))
@@ -178,12 +180,6 @@ class AdaptiveDOPD(Algorithm):
             "width": width,
             **now.track(y, state["g"], x),
         }
-
-
-def _may_differ(values: Tensor, other: Tensor) -> bool:
-    """False where they are seen to be equal, so that work which would change no bit is skipped."""
-    unseen = len(values) <= _MANY_AGENTS or is_transformed() or not values.is_cpu
-    return unseen or values.requires_grad or not values.equal(other)
 
 
 def _split(columns: Tensor) -> tuple[Tensor, Tensor]:

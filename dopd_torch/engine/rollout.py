@@ -31,7 +31,6 @@ RoundData = Given | Callable[[Tensor], Given] | None
 _BLOCK_NUMBERS = 1 << 21  # Numbers made at a time: enough to hide overhead, few enough to cache.
 _WORTH_RECORDING = 32  # Rounds.
 _DATA, _TABLE = "data.", "table."
-_NO_DATA = "a rollout calls cost(x), unless you give it data="
 _UNCOMPILABLE: WeakKeyDictionary["Algorithm", dict] = WeakKeyDictionary()
 
 
@@ -65,7 +64,11 @@ class Step:
         """`functions` are the cost, the constraint, and a set to use instead, or None."""
         self.algorithm, self.schedule, self.links, self.N = algorithm, schedule, links, N
         if not _can_take(functions[0], 1 + has_data, follow_wrapped=False):
-            way = "with data, a rollout calls cost(x, data_of_round)" if has_data else _NO_DATA
+            way = (
+                "with data, a rollout calls cost(x, data_of_round)"
+                if has_data
+                else "a rollout calls cost(x), unless you give it data="
+            )
             raise InputError(f"the cost takes other arguments: {way}")
         self.functions = [
             (function, has_data and (k == 0 or not _can_take(function, 1)))
