@@ -1,10 +1,10 @@
-import subprocess
 import sys
 
 import numpy as np
 import pytest
 import yaml
 from helpers import ROOT, dopd, events, refusal, same_results, summary, table, train
+from processes import python
 from tensorboard.plugins.hparams import metadata
 
 from dopd_torch import Algorithm, LocalDOPD
@@ -138,9 +138,7 @@ def test_help_and_a_mistyped_option_need_no_torch():
         "try: main()\nfinally: print('torch' in sys.modules)"
     )
     for argument, answer in (("--help", "Examples"), ("problem.rmin=1", "did you mean")):
-        done = subprocess.run(
-            [sys.executable, "-c", code, argument], capture_output=True, text=True
-        )
+        done = python("-c", code, argument)
         assert answer in done.stdout + done.stderr
         assert done.stdout.endswith("False\n")
 

@@ -7,18 +7,15 @@ import pytest
 from helpers import ROOT, dopd, same_results, train
 from processes import TRAIN, on_ranks, start_ranks, torchrun
 
-STUDY = "problem=routing,dispatch,charging N=10 seed=1"
-
 
 @pytest.mark.parametrize(
     ("ranks", "sweep"),
     [
-        (3, f"{STUDY} algorithm=dopd"),
-        (2, f"{STUDY} algorithm=adaptive,dopp,dust hindsight=false"),  # The optimum is the same.
+        (3, "problem=routing,dispatch,charging algorithm=dopd,adaptive,dopp,dust N=10 seed=1"),
         (2, "N=2,131 runs=2 Q=2 hindsight=false algorithm=dopd,adaptive"),
         (3, "N=3,70 problem=dispatch problem.directed=true algorithm=dust,tracking"),
     ],
-    ids=["every problem", "every algorithm", "batches and wide messages", "one-way links"],
+    ids=["every pair", "batches and wide messages", "one-way links"],
 )
 def test_ranks_equal_a_single_process(tmp_path, ranks, sweep):
     options = "-m", *sweep.split(), "T=100"
@@ -77,5 +74,5 @@ def test_a_lost_rank_stops_the_other_with_a_message(tmp_path, number):
 
 def test_the_example_with_one_private_agent_a_process():
     output = on_ranks(3, script=ROOT / "experiments" / "examples" / "private_agents.py")
-    lines = [line for line in output.splitlines() if line.startswith("agent")]
+    lines = output.splitlines()
     assert sorted(lines) == [f"agent {i} wanted {i + 2} and takes {i + 1}.00" for i in range(3)]

@@ -293,6 +293,8 @@ BROKEN = TARGETS.clone().index_put_(
         ({"graphs": GRAPHS.with_failures(0.5, directed=True)}, "DOPP or DUST"),
         ({"graphs": (ONE_WAY, torch.tensor([-0.5]))}, "has weight -0.5"),
         ({"graphs": ONE_WAY + N}, "names agent"),
+        ({"cost": lambda x: pull(x)}, r"calls cost\(x, data_of_round\)"),
+        ({"cost": lambda x, c: pull(x, c), "data": None}, "unless you give it data="),
     ],
 )
 def test_bad_rollouts_are_refused(changes, message):
@@ -301,12 +303,3 @@ def test_bad_rollouts_are_refused(changes, message):
     given = {"cost": pull, "graphs": GRAPHS, "rounds": T, "data": TARGETS} | changes
     with pytest.raises(InputError, match=message), warnings.catch_warnings(action="error"):
         algorithm.rollout(state, **given)
-
-
-def test_a_cost_must_take_data_exactly_when_there_is_some():
-    algorithm = made(DOPD)
-    state = algorithm.init(rand(N, 2))
-    with pytest.raises(InputError, match=r"calls cost\(x, data_of_round\)"):
-        algorithm.rollout(state, lambda x: pull(x), GRAPHS, T, TARGETS)
-    with pytest.raises(InputError, match="unless you give it data="):
-        algorithm.rollout(state, lambda x, c: pull(x, c), GRAPHS, T)
