@@ -8,7 +8,6 @@ from dopd_torch.algorithms.dust import DUST
 from dopd_torch.algorithms.hard_limit import HardLimit
 from dopd_torch.algorithms.local import LocalDOPD
 from dopd_torch.algorithms.tracking import TrackingDOPD
-from dopd_torch.budget import Budget
 from dopd_torch.errors import InputError
 from dopd_torch.evaluation.bounds import PaperBounds
 from dopd_torch.evaluation.regret import RegretMeter
@@ -21,6 +20,7 @@ from dopd_torch.penalties import Identity, OneSidedHuber, SmoothMax
 from dopd_torch.problems.base import Problem
 from dopd_torch.problems.stepped import SteppedProblem
 from dopd_torch.sets import Ball, Box, FixedSumBox, Product, Simplex
+from dopd_torch.sets.budget import Budget
 from dopd_torch.step_sizes import PowerStep
 
 __all__ = [

@@ -27,7 +27,7 @@ _MANY_AGENTS = 1 << 16  # Rounds of more are never recorded, so they may look at
 _RELEASED = ("f_range", "g_range", "own_f_range", "own_g_range", "diameter")
 
 
-class AdaptiveDOPD(Algorithm):
+class AdaptiveDOPD(Algorithm, projects_by_round=True):
     """Needs no step size and no bounds, and gives the same decisions in any units.
 
     Each agent has a width D_i, and measures how far its cost and each constraint row range over
@@ -93,7 +93,7 @@ class AdaptiveDOPD(Algorithm):
         row_slopes = scales.row_slopes(now, x, state["g"])
         present = torch.cat([cost_slope, row_slopes], 1)
 
-        limit = diameter(self.feasible_set, x)[:, None]
+        limit = diameter(now.project, x)[:, None]
         # A callable's diameter is an estimate, so only a clear change shows that the set is new.
         pinned = (state["pinned"] > 0) & (limit <= 2 * width) & (width <= 2 * limit)
         limit = width.where(pinned, limit)
@@ -164,7 +164,7 @@ class AdaptiveDOPD(Algorithm):
 
         push = now.gradient(state["x"], price) * (width / unit)
         squares = past + _squared_norms(push)
-        x = self.feasible_set(state["x"].addcmul(push, width / squares.sqrt(), value=-_STEP))
+        x = now.project(state["x"].addcmul(push, width / squares.sqrt(), value=-_STEP))
         length = nonzero(width)
         moved = _squared_norms((x - state["x"]) / length)
 

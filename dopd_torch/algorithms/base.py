@@ -1,7 +1,8 @@
 """What all algorithms share: the state, a call that plays one round, and one that plays many."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Generic, TypedDict, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -23,7 +24,27 @@ from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection, checked_projection, set_or_everything
 
 
-class Algorithm(nn.Module):
+class RuleState(TypedDict):
+    """The fields that every rule has, each with a row for each agent."""
+
+    x: Tensor  # The decision, [N, n].
+    lam: Tensor  # The multipliers, [N, m].
+    y: Tensor  # The agent's estimate of the network's mean g, [N, m].
+    g: Tensor  # g_i(x_i), [N, m].
+
+
+Fields = TypeVar("Fields", bound=Mapping[str, object])
+
+
+def fields_of(state: type) -> tuple[str, ...]:
+    return tuple(state.__annotations__)
+
+
+def initial(x: Tensor, g: Tensor) -> RuleState:
+    return {"x": x, "lam": torch.zeros_like(g), "y": g.clone(), "g": g}
+
+
+class Algorithm(nn.Module, Generic[Fields]):
     """Base class of the update rules. A subclass lists its `fields`, and writes `update`.
 
     Args:
@@ -33,9 +54,15 @@ class Algorithm(nn.Module):
         mixing: the averaging layer; `DistributedMixing` spreads the agents over processes.
     """
 
-    fields: ClassVar[tuple[str, ...]] = ("x", "lam", "y", "g")
+    fields: ClassVar[tuple[str, ...]] = fields_of(RuleState)
     push_sum: ClassVar[bool] = False  # Whether W need only be column stochastic.
     survives_loss: ClassVar[bool] = False  # Whether it stays right when messages are lost or late.
+    _projects_by_round: ClassVar[bool] = False
+
+    def __init_subclass__(cls, projects_by_round: bool = False, **options: Any) -> None:
+        """`projects_by_round` promises that the class uses `now.project`, never `feasible_set`."""
+        super().__init_subclass__(**options)
+        cls._projects_by_round = projects_by_round
 
     def __init__(
         self,
@@ -58,9 +85,9 @@ class Algorithm(nn.Module):
         if self.survives_loss:
             self.lossy = LossyMixing()
 
-    def start(self, x: Tensor, g: Tensor) -> Rows:
+    def start(self, x: Tensor, g: Tensor) -> Fields:
         """The `fields` of round 1, each with a row for each agent."""
-        return {"x": x, "lam": torch.zeros_like(g), "y": g.clone(), "g": g}
+        return cast(Fields, initial(x, g))
 
     def upgraded(self, state: Rows) -> Rows:
         """The state's `fields`, from those that an earlier release stored."""
@@ -70,7 +97,7 @@ class Algorithm(nn.Module):
         """Whether `calibrate` runs in round t: at 1, 2, 4, 8, ... if the class has one."""
         return type(self).calibrate is not Algorithm.calibrate and t & (t - 1) == 0
 
-    def calibrate(self, state: Rows, now: Round) -> Rows:
+    def calibrate(self, state: Fields, now: Round) -> Fields:
         """Work too costly for every round. It runs before `update`."""
         return state
 
@@ -78,9 +105,13 @@ class Algorithm(nn.Module):
         """What only Python can work out for each of `count` rounds, for `now.tabulated`."""
         return {}
 
-    def update(self, state: Rows, now: Round) -> Rows:
+    def update(self, state: Fields, now: Round) -> Fields:
         """The `fields` of the next round. It must call `now.gradient`, and leave `state` alone."""
         raise NotImplementedError
+
+    def clamp_prices(self, state: Fields, least: Tensor, most: Tensor) -> Fields:
+        """The state once the agents have brought their prices within these bounds."""
+        return cast(Fields, {**state, "lam": cast(RuleState, state)["lam"].clamp(least, most)})
 
     def init(self, x0: Tensor | Data, batch: Tensor | None = None) -> Data:
         """The state of round 1, whose decision is x0 projected onto the feasible set.
@@ -154,6 +185,7 @@ class Algorithm(nn.Module):
                 N if batch is None else states.network_sizes(batch, graph[0], x),
                 shape_checked("cost", cost, x.size(0)),
                 shape_checked("constraint", constraint, *rows["g"].shape),
+                self.feasible_set if feasible_set is None else feasible_set,
                 network,
                 pick(self.tabulate(t, 1), 0),
                 keeps_graph,
@@ -161,7 +193,7 @@ class Algorithm(nn.Module):
             rule = self.on_set(feasible_set)
             rows, record = play_round(rule, rows, now, self.calibrates(t))
             if is_new(self, cost, constraint):
-                warn_of_blind_spots(now, x, rule.feasible_set, mixing.agent_ids())
+                warn_of_blind_spots(now, x, now.project, mixing.agent_ids())
             if isinstance(network, Transit):
                 rows["link_index"] = network.links.link_index
             return self._closed(rows, t, states.labels(batch, x, state), graph, record)
@@ -238,12 +270,11 @@ class Algorithm(nn.Module):
             ), history
 
     def on_set(self, feasible_set: Projection | None) -> "Algorithm":
-        """This very algorithm, but with another `feasible_set` for its update rule to find."""
-        if feasible_set is None:
+        """What plays a round that has a set of its own: a copy, if it would not heed that."""
+        if feasible_set is None or self._projects_by_round:
             return self
-        twin = object.__new__(type(self))
-        for name, value in [*self.__dict__.items(), ("feasible_set", feasible_set)]:
-            twin.__dict__[name] = value  # One by one, which the compiler can follow.
+        twin = copy.copy(self)
+        vars(twin)["feasible_set"] = feasible_set  # As an attribute it would go into shared tables.
         return twin
 
     def refuse_loss(self) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dopd_torch.algorithms.base import Algorithm
+from dopd_torch.algorithms.base import Algorithm, RuleState
 from dopd_torch.engine.round import Round, RowFunction
 from dopd_torch.errors import InputError
 from dopd_torch.penalties import Identity
@@ -15,7 +15,7 @@ from dopd_torch.sets import Projection
 from dopd_torch.step_sizes import PowerStep, refuse_negative
 
 
-class DOPD(Algorithm):
+class DOPD(Algorithm[RuleState], projects_by_round=True):
     """The distributed online primal-dual method. With N = 1 it is the centralised one.
 
     In round t, with step size a and penalty F, agent i computes
@@ -58,11 +58,11 @@ class DOPD(Algorithm):
         refuse_negative("the step size", steps)
         return {"step_size": steps}
 
-    def update(self, state: Rows, now: Round) -> Rows:
+    def update(self, state: RuleState, now: Round) -> RuleState:
         alpha = now.tabulated["step_size"] if now.tabulated else self.step_size(now.t)
         N = now.N
         lam, y = now.mix(state["lam"], state["y"])
         penalty, price = now.pull_back(self.penalty, N * y, lam / N)
-        x = self.feasible_set(state["x"] - alpha * now.gradient(state["x"], price))
+        x = now.project(state["x"] - alpha * now.gradient(state["x"], price))
         lam = (lam + alpha / N * penalty).relu_()
         return {"lam": lam, **now.track(y, state["g"], x)}

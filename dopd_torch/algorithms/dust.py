@@ -5,16 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dopd_torch.algorithms.push_sum import PushSumAlgorithm
+from dopd_torch.algorithms.push_sum import PushSumAlgorithm, PushSumState
 from dopd_torch.engine.round import Round, RowFunction
 from dopd_torch.internals import any_true
-from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection
 
 _MOST_INNER_STEPS = 200
 
 
-class DUST(PushSumAlgorithm):
+class DUST(PushSumAlgorithm, projects_by_round=True):
     """Dual subgradient tracking, for unbalanced directed graphs.
 
     With a tilde for a value after mixing:
@@ -41,11 +40,11 @@ class DUST(PushSumAlgorithm):
         super().__init__(constraint, feasible_set, **options)
         self.affine = affine
 
-    def update(self, state: Rows, now: Round) -> Rows:
+    def update(self, state: PushSumState, now: Round) -> PushSumState:
         mu, y, w = now.mix(state["mu"], state["y"], state["w"])
         lam, root = mu / w, now.t**0.5
         target = state["x"] - now.gradient(state["x"], lam / root) / (2 * root)
-        x = self.feasible_set(target)
+        x = now.project(target)
         if not self.affine and not x.is_meta:
             x = self._minimise(now, state["x"], x, target, lam / (2 * now.t))
         moved = now.track(y, state["g"], x)
@@ -70,7 +69,7 @@ class DUST(PushSumAlgorithm):
             slope, moves = now.pull_back(now.constraint, x, price)[1], moving(old, x)
             bend, distance = (v.detach().norm(dim=1, keepdim=True) for v in (slope - last, x - old))
             curvature = curvature.maximum((bend / distance).where(moves, 0))
-            new = self.feasible_set(x - (x - center + slope) / (1 + curvature)).where(moves, x)
+            new = now.project(x - (x - center + slope) / (1 + curvature)).where(moves, x)
             return steps + 1, x.clone(), new, slope.contiguous(), curvature
 
         search = x.new_zeros(()), old, x, slope.contiguous(), x.new_zeros(len(x), 1)

@@ -15,7 +15,7 @@ from dopd_torch.rows import Rows
 _OWN_FIELDS = ("share", "drawn")
 
 
-class HardLimit(Algorithm):
+class HardLimit(Algorithm, projects_by_round=True):
     """Plays `algorithm`, and says in `state.drawn` how much of its demand each agent may draw.
 
     The total drawn is within `limit` after every round, whatever is lost or late. Each agent holds
@@ -78,7 +78,10 @@ class HardLimit(Algorithm):
         return self.algorithm.calibrates(t)
 
     def calibrate(self, state: Rows, now: Round) -> Rows:
-        return state | self.algorithm.on_set(self.feasible_set).calibrate(_others(state), now)
+        return state | self.algorithm.on_set(now.project).calibrate(_others(state), now)
+
+    def clamp_prices(self, state: Rows, least: Tensor, most: Tensor) -> Rows:
+        return state | self.algorithm.clamp_prices(_others(state), least, most)
 
     def tabulate(self, first: int, count: int) -> Rows:
         return self.algorithm.tabulate(first, count)
@@ -88,7 +91,7 @@ class HardLimit(Algorithm):
         even = self.limit.to(share) / now.N
         kept = share.minimum(self._wanted(state["x"], columns).relu() / even)
         carrier = _Carrier(now, share - kept)
-        rows = self.algorithm.on_set(self.feasible_set).update(_others(state), carrier)  # type: ignore[arg-type]
+        rows = self.algorithm.on_set(now.project).update(_others(state), carrier)  # type: ignore[arg-type]
         share = kept + carrier.received()
         # Rounding can swell the shares. In a round, each part of one meets at most N roundings in
         # the sum of its sender's weights, N in its receiver's sum, and a few more, each of eps / 2.

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.algorithms.local_scales import scales
-from dopd_torch.budget import weighted_projection
 from dopd_torch.engine.round import Round, RowFunction
 from dopd_torch.errors import InputError
 from dopd_torch.internals import values_of
 from dopd_torch.network.relay import Arrivals, LocalRows
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection, diameter
+from dopd_torch.sets.budget import weighted_projection
 
 # Pure numbers, the same for every problem.
 _INTEGRAL, _PROPORTIONAL = 0.75, 1.25  # Stable while the first and twice the second sum below 4.
@@ -24,7 +24,7 @@ _RESCALE_EVERY = 256
 _PACE_MEMORY, _SLOWEST = 50, 0.02
 
 
-class LocalDOPD(Algorithm):
+class LocalDOPD(Algorithm, projects_by_round=True):
     """One agent keeps each row's price, and only the agents in that row hear of it.
 
     Term s of agent i, `constraint(x)[i, s]`, adds to row `rows[i, s]`, and each row must sum to 0
@@ -97,8 +97,8 @@ class LocalDOPD(Algorithm):
         return super().calibrates(t) or t % _RESCALE_EVERY == 0
 
     def calibrate(self, state: Rows, now: Round) -> Rows:
-        alike = weighted_projection(self.feasible_set) is None
-        return state | scales(state, now, self.feasible_set, self.local_rows.used, alike)
+        alike = weighted_projection(now.project) is None
+        return state | scales(state, now, now.project, self.local_rows.used, alike)
 
     def update(self, state: Rows, now: Round) -> Rows:
         assert isinstance(now.network, Arrivals)
@@ -133,8 +133,8 @@ class LocalDOPD(Algorithm):
         x, steps, anchor, pace = (state[name] for name in ("x", "steps", "x_anchor", "pace"))
         slope, speed = now.gradient(x, state["price"]), pace * state["trust"]
         aim = x.lerp(anchor, _ANCHOR * speed).addcmul(speed * steps, slope, value=-1)
-        weighted = weighted_projection(self.feasible_set)
-        trial = self.feasible_set(aim) if weighted is None else weighted(aim, steps)
+        weighted = weighted_projection(now.project)
+        trial = now.project(aim) if weighted is None else weighted(aim, steps)
         if self.fixed_slopes:
             moved = {"x": trial, "g": now.constraint(trial)}
         else:

@@ -22,7 +22,7 @@ _ROUNDS_PER_PASS = 32  # Measuring the slopes costs a backward pass for the cost
 _MIXED = ("debt", "band", "quick_mean", "slow_mean", "f_slope", "f_peak", "g_slope")
 
 
-class Pricing(Algorithm):
+class Pricing(Algorithm, projects_by_round=True):
     """Proportional and integral control of each price's logarithm, with no gain to tune.
 
     The agent's `x` is the price that it quotes. Cost and constraint are the values at its present

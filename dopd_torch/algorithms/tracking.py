@@ -20,7 +20,7 @@ _LONGEST_TRIAL = 2  # In reaches.
 _BLOCKED = 1e-20  # The square of a move, in reaches, that is too short to show any curvature.
 
 
-class TrackingDOPD(Algorithm):
+class TrackingDOPD(Algorithm, projects_by_round=True):
     """Follows costs, budgets and sets that move, over links that may lose or delay messages.
 
     It needs no step size and no bounds, and gives the same decisions in any units. It is a
@@ -87,7 +87,10 @@ class TrackingDOPD(Algorithm):
         return super().calibrates(t) or t % stiffness.EPOCH == 0
 
     def calibrate(self, state: Rows, now: Round) -> Rows:
-        return state | stiffness.measure(state, now, self.feasible_set, self.gain)
+        return state | stiffness.measure(state, now, now.project, self.gain)
+
+    def clamp_prices(self, state: Rows, least: Tensor, most: Tensor) -> Rows:
+        return state | stiffness.cut_back(state, least, most)
 
     def update(self, state: Rows, now: Round) -> Rows:
         (lam, give, next_give, stake), (y,) = now.exchange(
@@ -110,7 +113,7 @@ class TrackingDOPD(Algorithm):
         resistance = state["resistance"].clamp(
             steepest / _LONGEST_TRIAL, steepest / state["shortest_trial"]
         )
-        trial = self.feasible_set(x.addcmul(slope / resistance, reach, value=-1))
+        trial = now.project(x.addcmul(slope / resistance, reach, value=-1))
 
         g, trial_slope = _usage_and_slope(now, trial, price)
         move, used = (trial - x) / ruler, g - now.usage
@@ -120,7 +123,7 @@ class TrackingDOPD(Algorithm):
         )
         # A trial that overflowed counts as very steep.
         met = (work / _dot(move, move).clamp(min=_BLOCKED)).nan_to_num(torch.finfo(x.dtype).max)
-        x = self.feasible_set(x.addcmul(slope / resistance.maximum(met), reach, value=-1))
+        x = now.project(x.addcmul(slope / resistance.maximum(met), reach, value=-1))
 
         next_lam = lam.addcdiv(push * has_cost, state["calm"], value=_INTEGRAL).maximum(least_price)
         return state | {

@@ -102,6 +102,7 @@ class Step:
             self.N,
             shape_checked("cost", cost, state["x"].size(0)),
             shape_checked("constraint", constraint, *state["g"].shape),
+            self.algorithm.feasible_set if feasible_set is None else feasible_set,
             self._network(state, inputs),
             _named(inputs, _TABLE),
             self.differentiable,
@@ -109,7 +110,7 @@ class Step:
         rule, x = self.algorithm.on_set(feasible_set), state["x"]
         state, record = play_round(rule, state, now, calibrate)
         if probe:
-            warn_of_blind_spots(now, x, rule.feasible_set, rule.mixing.agent_ids())
+            warn_of_blind_spots(now, x, now.project, rule.mixing.agent_ids())
         return state, record | {"gradient": record["gradient"].sum(1)}  # Enough for the check.
 
 

@@ -1,7 +1,7 @@
 """One round, as a pure function. Calls, rollouts, batches, compiled runs and ranks all play it."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypedDict
 
 import torch
 from torch import Tensor
@@ -30,6 +30,12 @@ def play_round(
     return state, {"cost": now.charged, "constraint": now.usage, "gradient": now.direction}
 
 
+class Move(TypedDict):
+    x: Tensor
+    g: Tensor
+    y: Tensor
+
+
 class Round:
     """What an update rule may use in round `t`: its own functions, their gradients, and messages.
 
@@ -48,13 +54,14 @@ class Round:
         N: float | Tensor,
         cost: RowFunction,
         constraint: RowFunction,
+        project: RowFunction,
         network: Average | Transit | Arrivals,
         tabulated: Rows,
         differentiable: bool = False,
     ) -> None:
         self.t, self.N, self.cost, self.constraint = t, N, cost, constraint
         self.tabulated, self.differentiable = tabulated, differentiable
-        self.network = network
+        self.project, self.network = project, network
 
     def mix(self, *values: Tensor) -> Sequence[Tensor]:
         """Average each [rows, width] tensor with W_t, all in one message."""
@@ -100,7 +107,7 @@ class Round:
         )
         return values[0], gradient
 
-    def track(self, y: Tensor, old_g: Tensor, x: Tensor) -> Rows:
+    def track(self, y: Tensor, old_g: Tensor, x: Tensor) -> Move:
         """The state's `x`, `g` and `y` after a move to x, which keeps sum y = sum g."""
         g = self.constraint(x)
         change = g - old_g

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dopd_torch.engine.round import values_and_gradient
-from dopd_torch.problems.base import Problem, add_totals, fresh, row_sums
+from dopd_torch.problems.base import Problem, fresh, row_sums
 from dopd_torch.problems.optimum import NoOptimum, Optimum, solve_model
 from dopd_torch.problems.stepped import SteppedProblem
 from dopd_torch.rows import Rows
@@ -19,18 +19,10 @@ _REPLAY_LIMIT = 10_000_000  # Numbers that the general hindsight solver may go o
 Averages = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-def tally(problem: Problem, draws: Rows) -> None:
-    """Add a block of draws to the `totals` that `best_fixed` needs."""
-    if hasattr(problem, "tally"):
-        problem.tally(draws)
-    else:
-        add_totals(problem, draws)
-
-
 def best_fixed(problem: Problem, t: int) -> Optimum:
     """The best fixed decision's cost over rounds 1 to t, under their mean constraint."""
-    if hasattr(problem, "hindsight"):
-        return problem.hindsight(t)
+    if (known := problem.hindsight(t)) is not None:
+        return known
     x = problem.feasible_set()(problem.start().double())
     per_round = max(x.numel(), sum(values.numel() for values in problem.totals.values()))
     if t * per_round > _REPLAY_LIMIT:
@@ -55,8 +47,8 @@ def best_fixed(problem: Problem, t: int) -> Optimum:
 
 def step_optimum(problem: SteppedProblem, draw: Rows) -> Optimum:
     """The least cost of one step by itself."""
-    if hasattr(problem, "step_optimum"):
-        return problem.step_optimum(draw)
+    if (known := problem.step_optimum(draw)) is not None:
+        return known
 
     def sums(x: Tensor) -> tuple[Tensor, Tensor]:
         return problem.cost(x, draw).sum(), row_sums(problem, problem.constraint(x, draw))

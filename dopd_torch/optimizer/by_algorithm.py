@@ -1,5 +1,6 @@
 """A step in which one of the algorithms moves the weights."""
 
+import copy
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -53,7 +54,7 @@ class ByAlgorithm:
             if weights.take_in_unfrozen():
                 self._widen(state, held, constraint)
                 # What the rule measured is out of date, and its next look may be far off.
-                rule = rule.on_set(weights)
+                rule = copy.copy(rule)
                 rule.calibrates = lambda t: True  # type: ignore[method-assign]
             state = rule(state, cost, *graph, constraint)
         except BaseException:

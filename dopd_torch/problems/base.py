@@ -12,6 +12,7 @@ from torch import Tensor
 from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.errors import InputError
 from dopd_torch.network.sequences import GraphSequence
+from dopd_torch.problems.optimum import Optimum
 from dopd_torch.randomness import make_keys, uniform
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection
@@ -21,21 +22,29 @@ if TYPE_CHECKING:
 
 DEFAULT_AGENTS = 20
 
+Table = tuple[Sequence[str], Iterable[Sequence[Any]]]  # The header and the rows of a CSV file.
+
 
 class Problem(ABC):
-    """A subclass writes `feasible_set`, `start`, `draw`, `cost` and `constraint`.
+    """A subclass writes `draw`, `feasible_set`, `start`, `cost` and `constraint`.
 
     Hand every tensor that has a row for each agent to this constructor, and read it back from
     `self.agents`. The harness stacks those rows to run seeds as a batch, and splits them over
     processes, so those five methods must work on any selection of rows.
+
+    The methods come in four groups: the scenario says what happens, the agents know their own rows
+    and what `draw` has revealed, and the oracle and the report may see everything.
     """
 
     affine: ClassVar[bool] = False  # Whether the constraint is affine in x; DUST is faster if so.
+    fixed_slopes = False  # Whether cost and constraint are linear, with slopes that never change.
+    tracking_gain: float | None = None  # The default of `TrackingDOPD`'s gain.
     equalities = 0  # How many of the constraint's first columns must sum to exactly 0.
     # For local constraints, the arguments of `LocalDOPD`: each term's row, and each row's keeper.
     local_rows: Tensor | None = None
     local_keepers: Tensor | None = None
-    rounds_played = 0  # The round after which `metrics` and `figures` are asked for.
+    has_islands = False  # Whether the graph may be split, as no row spans two of its parts.
+    rounds_played = 0  # The round after which the report is asked for.
 
     def __init__(self, graph: GraphSequence, seed: int = 0, **agents: Tensor) -> None:
         self.graph, self.N = graph, graph.num_agents
@@ -49,24 +58,11 @@ class Problem(ABC):
         self.totals: Rows = {}  # Sums over the rounds so far, a row for each agent.
         self.notes: list[str] = []  # Shown before the first round.
 
-    @abstractmethod
-    def feasible_set(self) -> Projection: ...
-
-    @abstractmethod
-    def start(self) -> Tensor:
-        """The decisions of round 1, [N, n], before projection."""
+    # The scenario
 
     @abstractmethod
     def draw(self, rounds: Tensor) -> Rows:
         """What changes from round to round, as tensors of shape [len(rounds), N, ...]."""
-
-    @abstractmethod
-    def cost(self, x: Tensor, draw: Rows) -> Tensor:
-        """[N], for one round of `draw`."""
-
-    @abstractmethod
-    def constraint(self, x: Tensor, draw: Rows) -> Tensor:
-        """[N, m], for one round of `draw`. The rows must sum to 0 or less."""
 
     def uniform(
         self, name: str, rounds: Tensor, low: float = 0, high: float = 1, width: int | None = None
@@ -78,9 +74,44 @@ class Problem(ABC):
             keys ^ columns if width is None else keys[:, None] ^ columns, rounds, low, high
         )
 
+    def limit_links(self, live: Tensor, edges: Rows, rounds: Tensor) -> Tensor:
+        """Those of the graph's `live` edges, [len(rounds), E], that the scenario lets work."""
+        return live
+
+    def memory_needed(self) -> float:
+        """The bytes that a run will take, roughly."""
+        return 8.0 * 30 * self.start().numel() + 100 * self.graph.edge_index.size(1)
+
+    # The agents
+
+    @abstractmethod
+    def feasible_set(self) -> Projection: ...
+
+    @abstractmethod
+    def start(self) -> Tensor:
+        """The decisions of round 1, [N, n], before projection."""
+
+    @abstractmethod
+    def cost(self, x: Tensor, draw: Rows) -> Tensor:
+        """[N], for one round of `draw`."""
+
+    @abstractmethod
+    def constraint(self, x: Tensor, draw: Rows) -> Tensor:
+        """[N, m], for one round of `draw`. The rows must sum to 0 or less."""
+
     def wrap_algorithm(self, algorithm: Algorithm) -> Algorithm:
         """What is played in place of the chosen algorithm, such as a `HardLimit` around it."""
         return algorithm
+
+    # The oracle
+
+    def tally(self, draws: Rows) -> None:
+        """Add a block of draws to the `totals` that the hindsight optimum needs."""
+        add_totals(self, draws)
+
+    def hindsight(self, t: int) -> Optimum | None:
+        """The best fixed decision's cost over rounds 1 to t. None leaves it to a general solver."""
+        return None
 
     def cvxpy_model(self, x: Any, mean: dict[str, Any]) -> tuple[Any, list[Any]] | None:
         """The cost and all constraints, the set's too, for a CVXPY variable x of shape [N, n].
@@ -90,14 +121,35 @@ class Problem(ABC):
         """
         return None
 
+    # The report
+
+    def round_metrics(self, usage: Tensor) -> Rows:
+        """Figures to average over the rounds, each [B], from B rounds' sum_i g_i, [B, m]."""
+        return {}
+
     def metrics(self, x: Tensor) -> dict[str, float]:
         """Further curves to log, from the decisions of all agents."""
         return {}
 
-    def decisions(self, x: Tensor) -> tuple[Sequence[str], Iterable[Sequence[Any]]]:
+    def take_last_state(self, x: Tensor, lam: Tensor) -> None:  # noqa: B027
+        """Is given the last decisions and multipliers, before the results are written."""
+
+    def facts(self) -> dict[str, Any]:
+        """Further entries of `summary.json`."""
+        return {}
+
+    def remarks(self, summary: dict[str, Any]) -> list[str]:
+        """Lines to print at the end of a run."""
+        return []
+
+    def decisions(self, x: Tensor) -> Table:
         """The header and the rows of `decisions.csv`."""
         header = ["agent", *(f"x{k}" for k in range(x.size(1)))]
         return header, ([agent, *row] for agent, row in enumerate(x.tolist()))
+
+    def further_tables(self, x: Tensor) -> dict[str, Table]:
+        """More CSV files, by name."""
+        return {}
 
     def figures(self, x: Tensor) -> dict[str, "Figure"]:
         """Matplotlib figures of the final decisions, by name."""

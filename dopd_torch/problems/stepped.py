@@ -1,14 +1,14 @@
 """Problems that step through time, as demand does from hour to hour."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
 from dopd_torch.errors import InputError
 from dopd_torch.network.sequences import GraphSequence
-from dopd_torch.problems.base import Problem
+from dopd_torch.problems.base import Problem, Table
+from dopd_torch.problems.optimum import Optimum
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection
 
@@ -64,7 +64,15 @@ class SteppedProblem(Problem):
         """Fields of the state that the agents replace as a step begins, from the second on."""
         return {}
 
-    def schedule(self) -> tuple[Sequence[str], Iterable[Sequence[Any]]]:
+    def price_range(self, state: Rows, draw: Rows) -> tuple[Tensor, Tensor] | None:
+        """The least and the most price that each agent takes into a step, from the second on."""
+        return None
+
+    def step_optimum(self, draw: Rows) -> Optimum | None:
+        """The least cost of one step by itself. None leaves it to a general solver."""
+        return None
+
+    def schedule(self) -> Table:
         """The header and rows of `schedule.csv`."""
         columns: dict[str, list] = {}
         for name, values in self.log.items():

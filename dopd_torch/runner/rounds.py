@@ -9,12 +9,11 @@ from torch import Tensor
 from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.engine.rollout import numbers_in_round, power_of_two, span_end
 from dopd_torch.errors import InputError
-from dopd_torch.evaluation.hindsight import tally
 from dopd_torch.network.lossy import IN_TRANSIT
 from dopd_torch.network.mixing import Mixing
 from dopd_torch.network.schedule import Schedule
 from dopd_torch.network.weights import Weighing
-from dopd_torch.problems.base import first_draw
+from dopd_torch.problems.base import Problem, first_draw
 from dopd_torch.problems.stepped import is_stepped, step_draw
 from dopd_torch.rows import Rows
 from dopd_torch.runner.machine import Machine
@@ -42,7 +41,8 @@ class Rounds:
         if problem.graph.is_lossy:
             self.algorithm.refuse_loss()
         weighing = Weighing(share.N, self.algorithm.push_sum, torch.float64, rule)
-        limit = getattr(problem, "limit_links", None)
+        # Without a limit, a schedule can work out once what is the same in every round.
+        limit = None if type(problem).limit_links is Problem.limit_links else problem.limit_links
         self.schedule = Schedule(problem.graph, weighing, share.mixing, limit)
         # Every rank checks the whole graph, so that all of them refuse it together.
         alone = share.ranks.count == 1
@@ -83,7 +83,10 @@ class Rounds:
             count = min(count, problem.rounds_per_step - self.t % problem.rounds_per_step)
             draw = step_draw(problem, self.t // problem.rounds_per_step + 1, self.device)
             if self.t and not self.t % problem.rounds_per_step:
+                prices = problem.price_range(self.rows, draw)
                 self.state.update(problem.step_start(self.rows, draw))
+                if prices is not None:
+                    self.state.update(self.algorithm.clamp_prices(self.rows, *prices))
             given = {
                 "cost": lambda x: problem.cost(x, draw),
                 "constraint": lambda x: problem.constraint(x, draw),
@@ -116,5 +119,5 @@ class Rounds:
     def _draw(self, rounds: Tensor) -> Rows:
         self.machine.tidy()
         draws = self.problem.draw(rounds)
-        tally(self.problem, draws)
+        self.problem.tally(draws)
         return draws

@@ -7,7 +7,7 @@ import numpy as np
 from dopd_torch.problems.base import require_memory
 from dopd_torch.problems.grid.network import DcNetwork
 from dopd_torch.problems.grid.timeline import Timeline
-from dopd_torch.readers.power_grid import Floats, Integers
+from dopd_torch.readers.matpower.power_grid import Floats, Integers
 
 _NUMBERS_AT_A_TIME = 1 << 20
 BYTES_AN_ENTRY = 800  # For one agent and one row: its state, its messages and their copies.

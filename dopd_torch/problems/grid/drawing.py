@@ -10,7 +10,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from dopd_torch.problems.grid.results import Results
-from dopd_torch.readers.power_grid import Floats
+from dopd_torch.readers.matpower.power_grid import Floats
 
 _MOST_LAYERS = 9
 _LINES_IN_TIME, _LINES_AT_ONCE = 6, 15

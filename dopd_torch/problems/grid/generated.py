@@ -8,8 +8,8 @@ from scipy.spatial import Delaunay
 from dopd_torch.errors import InputError
 from dopd_torch.problems.dispatch import generate_case
 from dopd_torch.problems.grid.network import DcNetwork
-from dopd_torch.readers.costs import Cost
-from dopd_torch.readers.power_grid import Buses, Lines, PowerGrid, Units
+from dopd_torch.readers.matpower.costs import Cost
+from dopd_torch.readers.matpower.power_grid import Buses, Lines, PowerGrid, Units
 
 _MOST_UNITS = 1000
 

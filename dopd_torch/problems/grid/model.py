@@ -10,7 +10,7 @@ from dopd_torch.problems.grid.offers import Offers
 from dopd_torch.problems.grid.optimum import Conditions, central_optimum
 from dopd_torch.problems.grid.timeline import Timeline
 from dopd_torch.problems.optimum import NoOptimum, Optimum
-from dopd_torch.readers.power_grid import Floats, PowerGrid
+from dopd_torch.readers.matpower.power_grid import Floats, PowerGrid
 
 _HEADROOM = 2
 

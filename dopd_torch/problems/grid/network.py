@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from dopd_torch.errors import InputError
-from dopd_torch.readers.power_grid import Floats, Integers, PowerGrid
+from dopd_torch.readers.matpower.power_grid import Floats, Integers, PowerGrid
 
 
 class DcNetwork:

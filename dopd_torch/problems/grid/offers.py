@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
-from dopd_torch.readers.costs import Cost
-from dopd_torch.readers.matpower import stack_padded
-from dopd_torch.readers.power_grid import Floats
+from dopd_torch.readers.matpower.case import stack_padded
+from dopd_torch.readers.matpower.costs import Cost
+from dopd_torch.readers.matpower.power_grid import Floats
 
 
 @dataclass(frozen=True)

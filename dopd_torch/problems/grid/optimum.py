@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from dopd_torch.problems.grid.network import DcNetwork
 from dopd_torch.problems.grid.offers import Offers
 from dopd_torch.problems.optimum import NoOptimum, Optimum, solve_model
-from dopd_torch.readers.power_grid import Floats, Integers
+from dopd_torch.readers.matpower.power_grid import Floats, Integers
 
 _TOLERANCE = 1e-6  # As a share of a limit or of the demand.
 _LINES_AT_A_TIME = 200

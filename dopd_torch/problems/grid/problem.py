@@ -9,7 +9,6 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from dopd_torch.algorithms.stiffness import cut_back
 from dopd_torch.errors import InputError
 from dopd_torch.network.sequences import GraphSequence
 from dopd_torch.problems.base import DEFAULT_AGENTS
@@ -22,8 +21,8 @@ from dopd_torch.problems.grid.timeline import Timeline, make_timeline, unit_name
 from dopd_torch.problems.optimum import NoOptimum, Optimum
 from dopd_torch.problems.stepped import SteppedProblem
 from dopd_torch.readers import read_series
+from dopd_torch.readers.matpower.power_grid import PowerGrid, read_grid
 from dopd_torch.readers.messages import counted
-from dopd_torch.readers.power_grid import PowerGrid, read_grid
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Box
 
@@ -125,12 +124,12 @@ class Grid(SteppedProblem):
         return {"x": self._pieces(self._output(state["x"])), "price": noted, "full": full[:, None]}
 
     def step_start(self, state: Rows, draw: Rows) -> Rows:
-        """A unit that gave all that it had begins by doing so again. Prices that ran away, in a
-        step that nothing could serve, are cut back.
-        """
-        own = self.agents
-        x = draw["upper"].where(self.done["full"], state["x"].minimum(draw["upper"]))
-        return {"x": x, **cut_back(state, own["least_price"], own["most_price"])}
+        """A unit that gave all that it had begins by doing so again."""
+        return {"x": draw["upper"].where(self.done["full"], state["x"].minimum(draw["upper"]))}
+
+    def price_range(self, state: Rows, draw: Rows) -> tuple[Tensor, Tensor]:
+        """Prices that ran away, in a step that nothing could serve, are cut back."""
+        return self.agents["least_price"], self.agents["most_price"]
 
     def hindsight(self, t: int) -> Optimum:
         return self._optimum(0, t)

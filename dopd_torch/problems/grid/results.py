@@ -8,8 +8,8 @@ import numpy as np
 from dopd_torch.problems.grid.model import Model
 from dopd_torch.problems.grid.optimum import Infeasible
 from dopd_torch.problems.optimum import NoOptimum, Optimum
+from dopd_torch.readers.matpower.power_grid import Floats
 from dopd_torch.readers.messages import counted
-from dopd_torch.readers.power_grid import Floats
 
 Table = tuple[Sequence[str], Iterable[Sequence[Any]]]
 

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from dopd_torch.errors import InputError
 from dopd_torch.readers import Series
-from dopd_torch.readers.costs import MAX_MAGNITUDE
+from dopd_torch.readers.matpower.costs import MAX_MAGNITUDE
+from dopd_torch.readers.matpower.power_grid import Buses, Floats, Integers, PowerGrid
 from dopd_torch.readers.messages import counted, listed, quoted, refusal
-from dopd_torch.readers.power_grid import Buses, Floats, Integers, PowerGrid
 
 _AREA = re.compile(r"(?:area|region)?[ _]?(\d+)(?:\.0)?(?:[ _]?[(\[]?[kmg]wh?[)\]]?)?", re.I)
 _DAY = 86_400

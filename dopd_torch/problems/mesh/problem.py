@@ -13,7 +13,6 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from dopd_torch.budget import Budget
 from dopd_torch.errors import InputError, Note
 from dopd_torch.network.edges import mutual
 from dopd_torch.network.sequences import GraphSequence
@@ -25,6 +24,7 @@ from dopd_torch.problems.optimum import NoOptimum, Optimum
 from dopd_torch.problems.routing.mesh import Mesh
 from dopd_torch.readers import read_links
 from dopd_torch.rows import Rows
+from dopd_torch.sets.budget import Budget
 
 _BYTES_A_SLOT = 8 * 100
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopd_torch.errors import InputError
-from dopd_torch.readers.zones import DAY, HOUR, Seconds, offsets_at
+from dopd_torch.readers.times.zones import DAY, HOUR, Seconds, offsets_at
 
 _EPOCH = datetime(1970, 1, 1)
 

@@ -9,7 +9,7 @@ from dopd_torch.problems.site.clock import Clock
 from dopd_torch.problems.site.stays import Stays
 from dopd_torch.readers import Series, read_series
 from dopd_torch.readers.messages import counted, listed, quoted, refusal
-from dopd_torch.readers.zones import DAY, Seconds
+from dopd_torch.readers.times.zones import DAY, Seconds
 
 _MINUTE = 60
 

@@ -11,7 +11,7 @@ from dopd_torch.errors import InputError
 from dopd_torch.problems.site.clock import Clock, midnight, read_start, seconds, shown
 from dopd_torch.readers import Sessions
 from dopd_torch.readers.messages import counted
-from dopd_torch.readers.zones import HOUR
+from dopd_torch.readers.times.zones import HOUR
 
 Slots = NDArray[np.int64]
 

@@ -64,8 +64,7 @@ class Config(Options):
     def build_problems(self) -> list[Problem]:
         """One checked problem for each seed."""
         first = self._build_problem(self.seed)
-        usual = 8.0 * 30 * first.start().numel() + 100 * first.graph.edge_index.size(1)
-        needed = getattr(first, "memory_needed", lambda: usual)() * self.runs
+        needed = first.memory_needed() * self.runs
         require_memory(needed, f"N={first.N:,} with runs={self.runs}", "lower N or runs")
         return [first] + [self._build_problem(seed) for seed in self.seeds[1:]]
 
@@ -92,11 +91,11 @@ class Config(Options):
                 else "this problem's constraints are local; use algorithm=local"
             )
         if issubclass(target, LocalDOPD):
-            arguments.setdefault("fixed_slopes", getattr(problem, "fixed_slopes", False))
+            arguments.setdefault("fixed_slopes", problem.fixed_slopes)
         if "affine" in parameter_kinds(target):
             arguments.setdefault("affine", problem.affine)
         if target is TrackingDOPD and arguments.get("gain") is None:
-            arguments["gain"] = getattr(problem, "tracking_gain", None)
+            arguments["gain"] = problem.tracking_gain
         if target.survives_loss and "equalities" in parameter_kinds(target):
             if arguments.setdefault("equalities", problem.equalities) != problem.equalities:
                 raise InputError(
@@ -126,7 +125,7 @@ class Config(Options):
         if self.N not in (None, problem.N):
             raise InputError(f"this problem has {problem.N} agents, but N={self.N}; leave N out")
         problem.graph = problem.graph.periodic(self.Q, seed)
-        self._check_graph(problem.graph, getattr(problem, "has_islands", False))
+        self._check_graph(problem.graph, problem.has_islands)
         if faults := self._link_faults(target):
             problem.graph = problem.graph.with_loss(**faults, seed=seed)
         return problem

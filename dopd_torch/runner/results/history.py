@@ -69,8 +69,7 @@ class History:
 
     def charge(self, k: int, cost: Tensor, usage: Tensor) -> None:
         self.scores[k].add(cost, usage)
-        measure: Any = getattr(self.problems[k], "round_metrics", lambda _: {})  # Each is [B].
-        for name, values in measure(usage).items():
+        for name, values in self.problems[k].round_metrics(usage).items():
             self.sums[k][name] = self.sums[k].get(name, 0.0) + float(values.sum())
 
     def add_point(self, t: int, x: Tensor, totals: Rows, measures: Rows) -> None:
@@ -101,8 +100,7 @@ class History:
         """Hand the last `x` and `lam` to problems that report their prices."""
         self.take_decisions(state["x"])
         for k, problem in enumerate(self.problems):
-            if hasattr(problem, "take_last_state"):
-                problem.take_last_state(self.decisions[k], state["lam"].split(problem.N)[k])
+            problem.take_last_state(self.decisions[k], state["lam"].split(problem.N)[k])
 
     def state_dict(self) -> dict[str, Any]:
         return {

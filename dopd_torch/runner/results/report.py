@@ -74,11 +74,11 @@ class Report:
             tables = {"decisions": problem.decisions(history.decisions[k])}
             if is_stepped(problem):
                 tables["schedule"] = problem.schedule()
-            tables |= getattr(problem, "further_tables", lambda _: {})(history.decisions[k])
+            tables |= problem.further_tables(history.decisions[k])
             for name, table in tables.items():
                 _write_csv(path / f"{name}.csv", *table)
             self._write_table(path)
-            finals.append(history.points[-1]["runs"][k] | getattr(problem, "facts", dict)())
+            finals.append(history.points[-1]["runs"][k] | problem.facts())
             summary = header | {"seed": self.seeds[k], "runs": 1} | finals[-1]
             _write_json(path / "summary.json", summary)
         if len(self.seeds) > 1:
@@ -116,7 +116,7 @@ class Report:
             *self._step_lines(summary),
             f"  average regret     {regret}",
             f"  average violation  {summary['average_violation']:.4g}",
-            *getattr(self.history.problems[0], "remarks", lambda _: [])(summary),
+            *self.history.problems[0].remarks(summary),
             f"Results are in {shown(self.folder)}. To see the curves:",
             f"  tensorboard --logdir {shown(_log_root(self.folder))}",
         ]

@@ -1,0 +1,1 @@
+"""Charging logs, and lists of vehicles."""

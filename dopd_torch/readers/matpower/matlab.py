@@ -1,0 +1,237 @@
+"""Takes the matrices out of a MATPOWER case without running it."""
+
+import re
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dopd_torch.readers.matpower.arithmetic import (
+    MAX_WORK,
+    NUMBER,
+    Unsupported,
+    Workspace,
+    to_float,
+)
+from dopd_torch.readers.matpower.source import CONTINUED, statements
+from dopd_torch.readers.messages import FilePath, quoted, refusal
+from dopd_torch.readers.tables.text import is_json, read_text
+
+_FUNCTION = re.compile(r"function\b\s*+(?:\[?\s*+(\w++)\s*+\]?\s*+=)?")
+_ASSIGNMENT = re.compile(r"([^=]++)=(?!=|\s*+[\w.]++\s*+=[^=])\s*+(.*)", re.DOTALL)
+_TARGET = re.compile(r"(\w++)\s*+(?:\.\s*+(\w++))?")
+_KEYWORD = re.compile(
+    r"(if|elseif|else|(?:par)?for|while|switch|try|do|unwind_protect|"
+    r"end(?:if|for|while|switch)?$)\b\s*+(.*)",
+    re.DOTALL,
+)
+_HARMLESS = re.compile(r"end|endfunction|clc|(?:clear|close)(?: all)?")
+_LITERAL = re.compile(r"\[[^][]*+\]")
+_CELL = re.compile(rf"[+-]?(?:{NUMBER}|inf|nan)", re.I)
+_RUN_IT = "run the case in MATLAB or Octave and write plain numbers with savecase"
+# Longer values of other variables are tables, such as the branches, that no conversion needs.
+_MAX_SIDE_VALUE_LENGTH = 2000
+
+# What MATPOWER's index functions return, in order, up to the last column that matters here.
+_BUS_COLUMNS = "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN"
+_INDEX_FUNCTIONS = {
+    function: {name: number for names in lists for number, name in enumerate(names.split(), 1)}
+    for function, lists in {
+        "idx_bus": ["PQ PV REF NONE", _BUS_COLUMNS],
+        "idx_gen": ["GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN"],
+        "idx_brch": ["F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS"],
+        "idx_cost": ["PW_LINEAR POLYNOMIAL", "MODEL STARTUP SHUTDOWN NCOST COST"],
+    }.items()
+}
+
+
+@dataclass(frozen=True)
+class Matrix:
+    path: FilePath
+    name: str
+    values: NDArray[np.float64]
+    lines: list[int]
+
+    def refuse_any(self, rows: NDArray[np.bool_], cause: str, fix: str) -> None:
+        if rows.any():
+            row = int(rows.argmax())
+            raise refusal(self.path, self.lines[row], f"{self.name} row {row + 1} {cause}", fix)
+
+
+def read_matrices(path: FilePath, names: Collection[str]) -> dict[str, Matrix]:
+    """The named fields of the struct that the file returns, or its variables of those names.
+
+    Plain arithmetic and `if` on known numbers are worked out. Other assignments are passed over
+    if the matrices do not depend on them. Any other code could change these, and so is refused.
+    """
+    text, _ = read_text(path)  # only comments and names depend on the encoding
+    if is_json(text):
+        fix = "give a .m file, as MATPOWER's savecase writes it"
+        raise refusal(path, None, "this is JSON, not a MATPOWER case", fix)
+    script = _Script(path, names)
+    for line, statement in _reached(path, statements(path, text), script.workspace):
+        function = _FUNCTION.match(statement)
+        if statement == "return" or (function and script.matrices):
+            break
+        if function:
+            script.struct = function[1] or ""  # version 1 returns several variables and no struct
+        elif assignment := _ASSIGNMENT.fullmatch(statement):
+            value_line = line + statement.count(CONTINUED, 0, assignment.start(2))
+            script.assign(line, assignment[1].strip(), value_line, assignment[2])
+        elif statement == "define_constants":
+            for function_name, constants in _INDEX_FUNCTIONS.items():
+                script.assign(line, f"[{' '.join(constants)}]", line, function_name)
+        elif not _HARMLESS.fullmatch(statement):
+            if not script.workspace.values and "mpc" not in text and "gencost" not in text:
+                cause = f"this is not a MATPOWER case, as {quoted(statement)} shows"
+                raise refusal(path, line, cause, "give a .m file that sets mpc.bus and mpc.gen")
+            raise refusal(path, line, f"{quoted(statement)} is code that is not run here", _RUN_IT)
+    for name in names:
+        if name not in script.matrices:
+            wanted = script.full_name(name)
+            raise refusal(path, None, f"found no {wanted}", f"add {wanted} = [...] with its rows")
+    return script.matrices
+
+
+def read_labels(path: FilePath) -> dict[str, list[list[str]]]:
+    """Every field that the file sets to more than [], with the rows of text in it, if any."""
+    strings: list[str] = []
+    fields = {}
+    for _, statement in statements(path, read_text(path)[0], strings):
+        assignment = _ASSIGNMENT.fullmatch(statement)
+        if assignment and (target := _TARGET.fullmatch(assignment[1].strip())):
+            value = assignment[2]
+            rows = re.split(r"[;\n]", value) if value.startswith("{") else []
+            texts = [[strings[int(k)] for k in re.findall(r"'(\d+)'", row)] for row in rows]
+            if target[2] and value.strip("[]{} \t\n"):
+                fields[target[2]] = [row for row in texts if row]
+    return fields
+
+
+def _reached(
+    path: FilePath, code: Iterator[tuple[int, str]], workspace: Workspace
+) -> Iterator[tuple[int, str]]:
+    """The statements that a run would reach, without the `if`s around them."""
+    blocks: list[str] = []  # each is "running", "waiting" for a branch that holds, or "over"
+    line = 1
+    for line, statement in code:
+        if (keyword := _KEYWORD.fullmatch(statement)) and keyword[1] == "else" and blocks:
+            blocks[-1] = "running" if blocks[-1] == "waiting" else "over"
+            statement = keyword[2]
+            keyword = _KEYWORD.fullmatch(statement)
+        word, rest = keyword.groups() if keyword else ("", "")
+        running = not blocks or blocks[-1] == "running"
+        try:
+            if word == "if" and running:
+                blocks.append("running" if workspace.holds(rest) else "waiting")
+            elif word == "elseif" and blocks[-1:] == ["waiting"]:
+                blocks[-1] = "running" if workspace.holds(rest) else "waiting"
+            elif word == "elseif" and blocks:
+                blocks[-1] = "over"
+            elif word.startswith("end") and blocks:
+                blocks.pop()
+            elif word in ("if", "for", "parfor", "while", "switch") and not running:
+                blocks.append("over")
+            elif word and not word.startswith("end"):
+                raise Unsupported
+            elif running and statement:
+                yield line, statement
+            elif statement.split()[-1:] in (["end"], ["endif"]):  # Octave needs no ; before it
+                raise Unsupported
+        except Unsupported:
+            cause = f"{quoted(statement)} is code that is not run here"
+            raise refusal(path, line, cause, _RUN_IT) from None
+    if blocks:
+        raise refusal(path, line, "an if is never closed", "add its end")
+
+
+class _Script:
+    """What the assignments so far have set."""
+
+    def __init__(self, path: FilePath, names: Collection[str]) -> None:
+        self.path, self.names, self.struct = path, names, "mpc"
+        self.workspace = Workspace()
+        self.matrices: dict[str, Matrix] = {}
+
+    def full_name(self, name: str) -> str:
+        return f"{self.struct}.{name}" if self.struct else name
+
+    def assign(self, line: int, target: str, value_line: int, value: str) -> None:
+        several = target.startswith("[")
+        parts = _TARGET.findall(target.replace("~", "_"))[: None if several else 1]
+        changed = [".".join(filter(None, part)) for part in parts]
+        wanted = {self.full_name(name): name for name in self.names}
+        if target == self.struct and not self.matrices and value.startswith("struct"):
+            self.workspace.values.pop(self.full_name("baseMVA"), None)
+        elif {self.struct, *wanted}.isdisjoint(changed):
+            self._assign_aside(target, changed, value)
+        else:
+            try:
+                if several or changed[0] not in wanted:
+                    raise Unsupported
+                self._assign_matrix(wanted[changed[0]], target, value_line, value)
+            except Unsupported:
+                tired = self.workspace.work > MAX_WORK
+                kind = "too long to work out" if tired else "more than arithmetic on known numbers"
+                cause = f"{quoted(target)} is computed in code that is {kind}"
+                raise refusal(self.path, line, cause, _RUN_IT) from None
+
+    def _assign_aside(self, target: str, changed: list[str], value: str) -> None:
+        """Sets a variable that a conversion may use later, or else marks it as unknown."""
+        known = {}
+        if re.fullmatch(r"\[[\w\s,~]*+\]", target):
+            numbers = _INDEX_FUNCTIONS.get(value.removesuffix("()"), {}).values()
+            for name, number in zip(changed, numbers, strict=False):
+                known[name] = np.array([[float(number)]])
+        elif target.isidentifier() or target == self.full_name("baseMVA"):
+            with suppress(Unsupported):
+                if len(value) <= _MAX_SIDE_VALUE_LENGTH:
+                    known[target] = self.workspace.evaluate(value)
+        self.workspace.values.update(dict.fromkeys(changed) | known)
+
+    def _assign_matrix(self, name: str, target: str, line: int, value: str) -> None:
+        full_name = self.full_name(name)
+        if not _TARGET.fullmatch(target):
+            # In place, so the rows keep the lines on which they were written.
+            self.workspace.assign_part(target, self.workspace.evaluate(value))
+            return
+        if _LITERAL.fullmatch(value):
+            values, lines = self._literal(line, full_name, value[1:-1])
+        else:
+            values = self.workspace.evaluate(value)
+            lines = [line] * len(values)
+        self.workspace.values[full_name] = values
+        self.matrices[name] = Matrix(self.path, full_name, values, lines)
+
+    def _literal(self, line: int, name: str, body: str) -> tuple[NDArray[np.float64], list[int]]:
+        rows: list[list[float]] = []
+        lines = []
+        for text in body.split("\n"):
+            for row in text.split(";"):
+                start = line + row.count(CONTINUED, 0, len(row) - len(row.lstrip()))
+                for numbers in self._numbers(start, name, row):
+                    rows.append(numbers)
+                    lines.append(start)
+                    if len(numbers) != (width := len(rows[0])):
+                        cause = f"this row of {name} has {len(numbers)} values, its first {width}"
+                        raise refusal(self.path, start, cause, "give all rows the same length")
+                line += row.count(CONTINUED)
+            line += 1
+        if not rows:
+            raise refusal(self.path, line - 1, f"{name} is empty", "give it its rows")
+        return np.array(rows), lines
+
+    def _numbers(self, line: int, name: str, row: str) -> list[list[float]]:
+        """No row for a blank, and several where a variable that holds them is named."""
+        cells = row.replace(",", " ").split()
+        if not (others := [cell for cell in cells if not _CELL.fullmatch(cell)]):
+            return [[to_float(cell) for cell in cells]] if cells else []
+        try:
+            return self.workspace.evaluate(f"[{row}]").tolist()
+        except Unsupported:
+            if self.workspace.work > MAX_WORK:
+                raise
+            cause = f"{quoted(' '.join(others))} in {name} is not a number or plain arithmetic"
+            raise refusal(self.path, line, cause, "write its value") from None

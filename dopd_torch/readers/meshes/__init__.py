@@ -1,0 +1,1 @@
+"""Measured wireless links, and the maps of mesh networks."""

@@ -1,0 +1,177 @@
+"""A mesh from NetJSON, Meshviewer or meshnet-lab JSON: each is a list of nodes and of links."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dopd_torch.readers.meshes.ids import identity, index_ids
+from dopd_torch.readers.meshes.link_table import LinkTable, are_few, clipped, is_possible
+from dopd_torch.readers.meshes.nodes import Node, flattened, id_text, read_nodes
+from dopd_torch.readers.meshes.quality import Record, UnknownMetric, delivery_ratios
+from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
+from dopd_torch.readers.tables.records import MAX_VALUES, parse_json
+
+MAX_GRAPHS = 1000
+
+_TUNNEL_WORDS = ("vpn", "tunnel", "fastd", "l2tp", "wireguard")
+_ENDS = [("source", "target"), ("src", "dst"), ("from", "to")]
+
+
+@dataclass(frozen=True)
+class _Graph:
+    nodes: list[Node]
+    ratios: dict[tuple[str, str], float]  # by sender and receiver, dead links included
+    tunnels: list[tuple[str, str]]
+
+
+def read_mesh(path: FilePath, text: str, notes: list[str]) -> LinkTable:
+    """One row for each live directed radio or cable link, sorted by sender and receiver."""
+    graphs = _read_graphs(
+        path, parse_json(path, text, MAX_VALUES, "mesh", "nodes and links"), notes
+    )
+    nodes = [node for graph in graphs for node in graph.nodes]
+    ends = [end for graph in graphs for link in [*graph.ratios, *graph.tunnels] for end in link]
+    ids, index = index_ids([node.id for node in nodes] + ends, notes)
+    listed = {index[node.id] for node in nodes}
+    if nodes and (unlisted := [text for k, text in enumerate(ids) if k not in listed]):
+        count = counted(len(unlisted), "node")
+        notes.append(f"Added {count} that only links name, such as {quoted(unlisted[0])}.")
+    if len(graphs) == 1 and (repeats := len(nodes) - len(listed)):
+        notes.append(f"Merged {counted(repeats, 'node')} with an earlier one of the same id.")
+    if offline := listed - {index[node.id] for node in nodes if node.online}:
+        notes.append(f"Took {counted(len(offline), 'offline node')} to have no links.")
+
+    gateways = {index[node.id] for node in nodes if node.gateway and node.online}
+    best: dict[tuple[int, int], float] = defaultdict(float)
+    for graph in graphs:
+        for sender, receiver in graph.tunnels:
+            if offline.isdisjoint(pair := (index[sender], index[receiver])):
+                gateways.update(pair)
+        for (sender, receiver), ratio in graph.ratios.items():
+            if offline.isdisjoint(pair := (index[sender], index[receiver])):
+                best[pair] = max(best[pair], ratio)
+    if tunnels := sum(len(graph.tunnels) for graph in graphs):
+        notes.append(f"Left out {counted(tunnels, 'tunnel')}, whose ends count as gateways.")
+    live = sorted(pair for pair, ratio in best.items() if ratio > 0)
+    if not live:
+        cause = "this JSON has no live link between two online nodes, apart from tunnels"
+        raise refusal(path, None, cause, "give an export that has radio or cable links")
+    if dead := len(best) - len(live):
+        notes.append(f"Left out {counted(dead, 'dead link')}, counting each direction.")
+    src, dst = np.array(live, dtype=np.int64).T.copy()
+    pdr = clipped(np.array([best[pair] for pair in live]), notes)
+    position = _positions(nodes, index, len(ids))
+    return LinkTable(ids, src, dst, pdr, None, notes, [ids[k] for k in sorted(gateways)], position)
+
+
+def _graph_records(document: object) -> Iterator[Record]:
+    """The objects that have links: the document, a collection's, or that of an old graph.json."""
+    pending = [document]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, list):
+            pending.extend(reversed(item))
+        elif isinstance(item, dict):
+            if isinstance(links := item.get("links", item.get("edges")), list):
+                yield item | {"links": links}
+            else:
+                pending.extend(item[key] for key in ("collection", "batadv") if key in item)
+
+
+def _read_graphs(path: FilePath, document: object, notes: list[str]) -> list[_Graph]:
+    records = list(_graph_records(document))
+    if not records:
+        only_nodes = isinstance(document, dict) and "nodes" in document
+        cause = "this JSON has " + ("nodes but no links" if only_nodes else 'no "links" list')
+        fix = "give a NetJSON NetworkGraph, meshviewer.json, graph.json, or a CSV of src,dst,pdr"
+        raise refusal(path, None, cause, fix)
+    if len(records) > MAX_GRAPHS:
+        cause = f"this JSON is over the limit of {MAX_GRAPHS:,} graphs"
+        raise refusal(path, None, cause, "keep those of one mesh")
+    graphs, unread = [], []
+    for record in records:
+        try:
+            graphs.append(_read_graph(path, record, notes))
+        except UnknownMetric as error:
+            unread.append(error.args)
+    notes[:] = dict.fromkeys(notes)
+    if unread and not any(graph.ratios for graph in graphs):
+        raise refusal(path, None, *unread[0])
+    if unread:
+        notes.append(f"Skipped {counted(len(unread), 'graph')}, as {unread[0][0]}.")
+    if len(graphs) > 1:
+        notes.append(f"Merged {len(graphs):,} graphs, keeping the best of each link.")
+    return graphs
+
+
+def _read_graph(path: FilePath, graph: Record, notes: list[str]) -> _Graph:
+    nodes = read_nodes(graph.get("nodes"))
+    links = [flattened(link) for link in graph["links"]]
+    ends = _ends(links, nodes, notes)
+    named = [k for k, pair in enumerate(ends) if all(pair)]
+    tunnels = {k for k in named if _is_tunnel(links[k])}
+    radio = [k for k in named if k not in tunnels and len(set(map(identity, ends[k]))) == 2]
+    if loops := len(named) - len(tunnels) - len(radio):
+        notes.append(f"Skipped {counted(loops, 'link')} from a node to itself.")
+
+    forward, back = delivery_ratios(graph, [links[k] for k in radio], notes)
+    # OpenWISP keeps a link that is down, with its last cost.
+    forward[[links[k].get("status") == "down" for k in radio]] = 0
+    possible = is_possible(forward) & is_possible(forward if back is None else back)
+    faults = {
+        "no source or target": sorted(set(range(len(links))) - set(named)),
+        "a missing or impossible quality": [radio[k] for k in np.flatnonzero(~possible)],
+    }
+    for fault, places in faults.items():
+        if places:
+            found = f"{counted(len(places), 'link')} with {fault} (first: link {places[0] + 1})"
+            if not are_few(len(places), len(links) - len(tunnels)):
+                fix = "correct or remove them"
+                raise refusal(path, None, f"this JSON has {found}, of {len(links):,}", fix)
+            notes.append(f"Skipped {found}.")
+
+    ratios: dict[tuple[str, str], float] = defaultdict(float)
+    for k in np.flatnonzero(possible):
+        source, target = ends[radio[k]]
+        ratios[source, target] = max(ratios[source, target], forward[k])
+        if back is not None:
+            ratios[target, source] = max(ratios[target, source], back[k])
+    if graph.get("directed") is not True:
+        # One value holds both ways, unless the way back has an entry of its own.
+        ratios = {(target, source): ratio for (source, target), ratio in ratios.items()} | ratios
+    return _Graph(nodes, ratios, [ends[k] for k in tunnels])
+
+
+def _ends(links: list[Record], nodes: list[Node], notes: list[str]) -> list[tuple[str, str]]:
+    """The ids at the ends of each link, or "" where it names none."""
+    keys = max(_ENDS, key=lambda keys: sum(keys[0] in link for link in links))
+    ends = [[id_text(flattened(link.get(key)).get("id")) for key in keys] for link in links]
+    names = {identity(alias): node.id for node in nodes for alias in node.aliases}
+    names |= {identity(node.id): node.id for node in nodes}
+    used = {end for pair in ends for end in pair if end}
+    found = {end: names[key] for end in used if (key := identity(end)) in names}
+    places = {str(place): node.id for place, node in enumerate(nodes)}
+    mostly_places = 2 * len(found) < len(used) < 2 * len(used & places.keys())
+    ids_from_one = "0" in used - found.keys() and used <= places.keys()
+    if mostly_places or ids_from_one:
+        notes.append("Read source and target as places in the list of nodes, counted from 0.")
+        return [(places.get(source, ""), places.get(target, "")) for source, target in ends]
+    return [(found.get(source, source), found.get(target, target)) for source, target in ends]
+
+
+def _is_tunnel(link: Record) -> bool:
+    kind = link.get("type")
+    named = isinstance(kind, str) and any(word in kind.lower() for word in _TUNNEL_WORDS)
+    return named or link.get("vpn") is True
+
+
+def _positions(nodes: list[Node], index: dict[str, int], count: int) -> NDArray[np.float64] | None:
+    on_earth = any(node.degrees for node in nodes)
+    position = np.full((count, 2), np.nan)
+    for node in nodes:
+        if point := node.degrees if on_earth else node.xy:
+            position[index[node.id]] = point
+    return None if np.isnan(position).all() else position

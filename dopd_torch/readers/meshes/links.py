@@ -1,0 +1,163 @@
+"""Measured wireless links, from a K7 trace, a table of src, dst and pdr, or a mesh's JSON."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dopd_torch.readers.meshes.ids import index_ids
+from dopd_torch.readers.meshes.json_formats import read_mesh
+from dopd_torch.readers.meshes.link_table import (
+    MAX_CLIPPED_PDR,
+    LinkTable,
+    are_few,
+    clipped,
+    is_possible,
+)
+from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
+from dopd_torch.readers.tables.header import Field
+from dopd_torch.readers.tables.quantities import is_missing, read_quantities
+from dopd_torch.readers.tables.table import Column, read_table
+from dopd_torch.readers.tables.text import is_json, read_text
+from dopd_torch.readers.times.column import SECONDS_PER_UNIT, read_times
+
+_PERCENT = dict.fromkeys(["percent", "pct", "percentage"], 0.01)
+
+
+def _node_field(name: str, synonyms: str, holds: str) -> Field:
+    endings = ["", "id", "node", "nodeid", "mac", "addr", "address"]
+    names = [word + ending for ending in endings for word in [name, *synonyms.split()]]
+    return Field(name, " ".join(names[1:]), holds=holds)
+
+
+_FIELDS = [
+    _node_field("src", "source from sender transmitter tx", "the sender"),
+    _node_field("dst", "target to destination dest receiver rx", "the receiver"),
+    Field(
+        "pdr",
+        "prr packetdeliveryratio packetdeliveryrate packetreceptionratio packetreceptionrate "
+        "deliveryratio deliveryrate successrate reliability",
+        _PERCENT,
+        holds="the share of packets delivered",
+    ),
+    Field("datetime", "timestamp time ts t", SECONDS_PER_UNIT, required=False),
+    Field("date", required=False),
+]
+
+
+def read_links(path: FilePath) -> LinkTable:
+    """Reads a link table, a K7 trace, or NetJSON, Meshviewer or meshnet-lab JSON.
+
+    The content tells which. K7's line of JSON is passed over like any title.
+    """
+    text, notes = read_text(path)
+    if is_json(text):
+        return read_mesh(path, text, notes)
+    columns = _measured_links(read_table(path, text, _FIELDS, notes), notes)
+    pdr, possible = _delivery_ratios(columns["pdr"], notes)
+    columns = _select(columns, possible)
+    ids, src, dst = _index_nodes(columns["src"], columns["dst"], notes)
+    return LinkTable(ids, src, dst, pdr, _times(columns, notes), notes)
+
+
+def _measured_links(columns: dict[str, Column], notes: list[str]) -> dict[str, Column]:
+    src, dst, pdr = columns["src"], columns["dst"], columns["pdr"]
+    _, sender, receiver = _index_nodes(src, dst, notes=[])
+    reasons = {
+        "a blank src or dst": src.where(_is_no_node) | dst.where(_is_no_node),
+        "the same src and dst": sender == receiver,
+        "no pdr": pdr.where(is_missing),
+    }
+    keep = np.ones(len(sender), dtype=bool)
+    for reason, rows in reasons.items():
+        if len(lines := src.lines[rows & keep]):
+            notes.append(
+                f"Skipped {counted(len(lines), 'row')} with {reason} (first: line {lines[0]})."
+            )
+        keep &= ~rows
+    if not keep.any():
+        found = " or ".join(reason for reason, rows in reasons.items() if rows.any())
+        cause = f"no row is a measured link, as each has {found}"
+        fix = "give each a pdr and two different nodes, not named like NA or None"
+        raise refusal(src.path, int(src.lines[0]), cause, fix)
+    return _select(columns, keep)
+
+
+def _select(columns: dict[str, Column], rows: NDArray[np.bool_]) -> dict[str, Column]:
+    if rows.all():
+        return columns
+    return {name: column.select(rows) for name, column in columns.items()}
+
+
+def _is_no_node(text: str) -> bool:
+    # "Na" and "Nan" can be names, so only the exact spellings of programs count.
+    blanks = {"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None"}
+    return text in blanks or text in {"#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!"}
+
+
+def _index_nodes(
+    src: Column, dst: Column, notes: list[str]
+) -> tuple[list[str], NDArray[np.int64], NDArray[np.int64]]:
+    ids, index = index_ids(src.texts + dst.texts, notes)
+    sender, receiver = (
+        np.array([index[text] for text in column.texts], dtype=np.int64)[column.codes]
+        for column in (src, dst)
+    )
+    return ids, sender, receiver
+
+
+def _delivery_ratios(
+    column: Column, notes: list[str]
+) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    """The ratios that are possible, and which rows hold them."""
+    pdr = read_quantities(column, below_thousand=True)
+    bare = column.where(lambda text: not (text[-1].isalpha() or text[-1] in "%\uff05"))
+    in_percent = ~bare
+    positive = bare & (pdr > 0)
+    if column.unit:
+        in_percent |= bare
+        if not (pdr > MAX_CLIPPED_PDR / 100).any():
+            fix = "take the unit out of the header, and write ratios from 0 to 1"
+            column.refuse_any(positive, "looks like a fraction, under a header in percent", fix)
+    elif (pdr[positive] > MAX_CLIPPED_PDR).sum() > positive.sum() / 2:
+        in_percent |= bare
+        if small := (pdr[positive] <= 1).sum():
+            notes.append(f"Took {counted(small, 'pdr value')} of 1 or less for percent as well.")
+        pdr[bare] /= 100
+    possible = is_possible(pdr)
+    if count := (~possible).sum():
+        row = possible.argmin()
+        span = "0 to 100%" if in_percent[row] else "0 to 1"
+        if not are_few(count, len(pdr)):
+            cause = f"is out of range, in {count:,} of {counted(len(pdr), 'row')}"
+            raise column.refusal(
+                ~possible, cause, f"write every pdr from {span}, or remove those rows"
+            )
+        notes.append(
+            f"Skipped {counted(count, 'row')} with a pdr outside {span} "
+            f"(first: {quoted(column.texts[column.codes[row]])} in line {column.lines[row]})."
+        )
+    if rescaled := (in_percent & possible).sum():
+        notes.append(f"Rescaled {counted(rescaled, 'pdr value')} from percent.")
+    return clipped(pdr[possible], notes), possible
+
+
+def _times(columns: dict[str, Column], notes: list[str]) -> NDArray[np.float64] | None:
+    clock, date = columns.get("datetime"), columns.get("date")
+    candidates = [column for column in (clock, date) if column]
+    if clock and date:
+        pairs, codes = np.unique(date.codes * len(clock.texts) + clock.codes, return_inverse=True)
+        days, times = np.divmod(pairs, len(clock.texts))
+        texts = [f"{date.texts[d]} {clock.texts[t]}" for d, t in zip(days, times, strict=True)]
+        candidates = [replace(clock, texts=texts, codes=codes)]
+        if not any(":" in text[:3] for text in clock.texts):  # not a mere time of day
+            candidates.append(clock)
+    for column in candidates:
+        if (seconds := read_times(column)) is not None:
+            return seconds
+    if candidates:
+        notes.append(
+            "Ignored the time column, which has blank, unreadable or ambiguous times; "
+            "write them like 2018-03-30T16:16:32."
+        )
+    return None

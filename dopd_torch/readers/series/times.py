@@ -1,0 +1,230 @@
+"""Which columns of a series tell the time, and the clock time at which each row starts."""
+
+import re
+from dataclasses import replace
+from datetime import UTC
+
+import numpy as np
+
+from dopd_torch.readers.messages import FilePath, refusal
+from dopd_torch.readers.tables.export import Export, is_blank, mostly
+from dopd_torch.readers.tables.table import Column
+from dopd_torch.readers.times.stamps import (
+    CLOCK,
+    ZONE_HEADING,
+    Stamps,
+    has_dates,
+    is_day_first,
+    read_stamps,
+    with_zone_column,
+)
+from dopd_torch.readers.times.zones import (
+    DAY,
+    HOUR,
+    Seconds,
+    offsets_at,
+    seasonal_zones,
+    to_instants,
+)
+
+TIME_WORD = re.compile(
+    r"time|date|datum|zeit|stamp|fecha|\b(?:year|day|hours?|period|mtu|utc|start|from|ts|epoch)\b"
+)
+# AEMO's SETTLEMENTDATE is the end of its interval.
+_END = re.compile(
+    r"\b(?:end|ending|ende|to|until|bis|fin|he)\b|endtime|enddate|hourending|^settlementdate$"
+)
+_START = re.compile("start|begin|from|debut|von|anfang")
+_NOT_THE_TIME = re.compile(r"publi|updat|creat|modif|issue|changed|generated|\brun\b")
+_PREFIX = r"(?:(?:delivery|settlement|trading|trade|opr|oper|local|market) ?)?"
+_PARTS = {
+    name: re.compile(_PREFIX + f"(?:{pattern})")
+    for name, pattern in {
+        "year": "year|yr|yyyy|jahr|annee|ano",
+        "month": "month|mo|mm|monat|mois|mes",
+        "day": "day|dy|dd|tag|jour|dia",
+        "hour": r"(?:hours?|time|hr|he|hh|heures?|stunde|hora|ora)"
+        r"(?: ?(?:end|ending|beginning|start|number|of day))?(?: [a-z]{2}t| utc)?",
+        "minute": "minutes?",
+        "period": "period|periodo|sp|interval|half hour",
+    }.items()
+}
+_INTERVAL = re.compile(r"(.*\d.*?)(?: [-\u2013] | to |(?<=[\dZ])/(?=\d{4}-))(.*\d[:.]\d.*)")
+_HOURS = re.compile(r"(\d\d?)(?::(\d\d))? ?[-\u2013] ?(\d\d?)(?::(\d\d))?")
+
+
+def tells_time(column: Column) -> bool:
+    """Whether the column is about time, and so holds neither values nor zones of load."""
+    named = any(part.fullmatch(column.heading) for part in _PARTS.values())
+    if named and len(column.heading) == 2:  # HR is Croatia too
+        named = mostly(column, lambda text: len(text) <= 2 or column.heading == "yr")
+    return (
+        named or bool(ZONE_HEADING.search(column.heading)) or _is_date(column) or _is_clock(column)
+    )
+
+
+def read_row_times(path: FilePath, export: Export) -> tuple[Stamps, Seconds | None, bool, Column]:
+    """The rows' stamps, their lengths if given, whether stamps are ends, and the dates' column."""
+    columns, notes = export.columns, export.notes
+    dates = [column for column in columns if _is_date(column)]
+    dates = [column for column in dates if not _NOT_THE_TIME.search(column.heading)] or dates
+    dates = [half for column in dates or _joined_date(path, export) for half in _halves(column)]
+    clocks = [half for column in columns if _is_clock(column) for half in _halves(column)]
+    day_first = is_day_first(dates, notes)
+
+    found = [(column, column, read_stamps(column, None, day_first)) for column in dates]
+    timed = [entry for entry in found if (entry[2].clock % DAY > 0).any()]
+    if not timed and clocks:
+        pairs = [(_date_for(clock, dates), clock) for clock in clocks]
+        timed = [(date, clock, read_stamps(date, clock, day_first)) for date, clock in pairs]
+    if not timed and (numbered := _numbered(export, found[0][2])):
+        return (
+            _zoned(numbered[0], export),
+            np.full(len(dates[0].codes), numbered[1]),
+            False,
+            dates[0],
+        )
+    timed = timed or found
+    starts = [entry for entry in timed if not _END.search(entry[1].heading)]
+    ends = [entry for entry in timed if _END.search(entry[1].heading)]
+    if not starts and timed is found:  # whole days
+        starts, ends = ends, []
+    elif any(_is_absolute(entry[2]) for entry in ends) and not any(
+        _is_absolute(stamps) or _START.search(column.heading) for _, column, stamps in starts
+    ):  # the same ends on the local clock
+        starts, ends = [], ends + starts
+
+    # A stamp with an offset is surest, and a local one beside it shows the file's own clock.
+    ranked = sorted(starts or ends, key=lambda entry: not _is_absolute(entry[2]))
+    date, clock, stamps = ranked[0]
+    length = None
+    if starts and ends:
+        end = next((entry[2] for entry in ends if entry[2].zone == stamps.zone), None)
+        if end is not None:
+            length = end.clock - stamps.clock - np.nan_to_num(end.offset - stamps.offset)
+            length = np.where(length > 0, length, length % DAY if clock is not date else np.nan)
+    if stamps.zone is UTC or (stamps.offset == 0).all():
+        for *_, local in ranked[1:]:
+            offset = local.clock - stamps.clock
+            if (np.abs(offset) <= 14 * HOUR).all() and np.ptp(offset) <= HOUR and offset.any():
+                stamps = Stamps(local.clock, offset, local.zone)
+                break
+    # Times of day that run up to 24:00 and never show 00:00 are ends, whatever their heading.
+    to_24 = any(re.search(r"(?:^|[ T])24:00", text) for text in clock.texts)
+    from_0 = any(re.search(r"(?:^|[ T])0?0:00", text) for text in clock.texts)
+    at_end = not starts or (to_24 and not from_0 and length is None)
+    return _zoned(stamps, export), length, at_end, date
+
+
+def _is_absolute(stamps: Stamps) -> bool:
+    return stamps.zone is UTC or not np.isnan(stamps.offset).all()
+
+
+def _is_date(column: Column) -> bool:
+    serial = re.search(r"(?:time|date|datum|stamp|^ts|^epoch|^period)(?: \w+)?$", column.heading)
+    return has_dates(column, serial=bool(serial) and not re.search("real|price", column.heading))
+
+
+def _is_clock(column: Column) -> bool:
+    if re.fullmatch(r"time|hours?|heures?|uhrzeit|zeit|period", column.heading):
+        return mostly(column, lambda text: CLOCK.fullmatch(text) or _HOURS.fullmatch(text))
+    return mostly(column, lambda text: ":" in text and CLOCK.fullmatch(text))
+
+
+def _date_for(clock: Column, dates: list[Column]) -> Column:
+    is_end = bool(_END.search(clock.heading))
+    return next((date for date in dates if bool(_END.search(date.heading)) == is_end), dates[0])
+
+
+def _halves(column: Column) -> list[Column]:
+    """A column of intervals as one of starts and one of ends."""
+
+    def split(text: str) -> tuple[str, str]:
+        if hours := _HOURS.fullmatch(text):
+            return f"{hours[1]}:{hours[2] or '00'}", f"{hours[3]}:{hours[4] or '00'}"
+        if not (both := _INTERVAL.fullmatch(text) or (tight and tight.fullmatch(text))):
+            return text, ""
+        day = re.match(r"\S+[ T]", both[1]) if CLOCK.fullmatch(both[2][:8]) else None
+        return both[1], both[2] if not day or len(both[2]) > 11 else day[0] + both[2]
+
+    # 00:00-01:00 is an interval if its end moves on, and else a time with an offset.
+    endings = {text[-6:] for text in column.texts[:100] if re.search(r":\d\d-\d\d:\d\d$", text)}
+    tight = re.compile(r"(.*:\d\d)-(\d\d:\d\d)") if len(endings) > 2 else None
+    if not mostly(column, lambda text: split(text)[1]):
+        return [column]
+    starts, ends = zip(*map(split, column.texts), strict=True)
+    heading = _END.sub("", column.heading)
+    return [
+        replace(column, texts=list(starts), heading=heading),
+        replace(column, texts=list(ends), heading=f"{heading} end"),
+    ]
+
+
+def _part(export: Export, name: str) -> Column | None:
+    named = (column for column in export.columns if _PARTS[name].fullmatch(column.heading))
+    small = re.compile(r"\d{1,4}(?:[.,]0+)?[A-Za-z]?").fullmatch  # 02X is a repeated hour
+    return next((column for column in named if mostly(column, small)), None)
+
+
+def _joined_date(path: FilePath, export: Export) -> list[Column]:
+    parts = [part for name in ("year", "month", "day") if (part := _part(export, name))]
+    if len(parts) < 3:
+        fix = "add a column such as time, with 2024-03-14 08:00, or Year, Month, Day and Period"
+        raise refusal(path, None, "no column holds dates", fix)
+    days, codes = np.unique([export.amounts(part) for part in parts], axis=1, return_inverse=True)
+    texts = [f"{year:04.0f}-{month:02.0f}-{day:02.0f}" for year, month, day in days.T]
+    field = replace(parts[0].field, name="date")
+    return [replace(parts[0], field=field, texts=texts, codes=codes.ravel())]
+
+
+def _zoned(stamps: Stamps, export: Export) -> Stamps:
+    for column in export.columns:
+        if ZONE_HEADING.search(column.heading) and not all(map(is_blank, column.texts)):
+            return with_zone_column(stamps, column, export.notes)
+    return stamps
+
+
+def _numbered(export: Export, days: Stamps) -> tuple[Stamps, float] | None:
+    """Stamps from the numbers of hours or periods in the day, and the length of one."""
+    hour, minute, period = (_part(export, name) for name in ("hour", "minute", "period"))
+    if not (column := hour or period):
+        return None
+    number = export.amounts(column)
+    lowest, highest = np.nanmin(number), np.nanmax(number)
+    step: float = HOUR
+    if not hour:
+        fits = [length for length in (HOUR, 1800, 900, 600, 300, 60) if highest * length <= 90_000]
+        step = min([*fits[:1], 1800 if "settlement" in column.heading else HOUR])
+    says_start = _START.search(column.heading)
+    from_one = not hour or _END.search(column.heading) or lowest == 1 or highest >= 24
+    first = int(lowest > 0 and bool(from_one) and not says_start)
+    export.notes.append(
+        f"Took {column.field.name} {first} for the {step / 60:g} minutes from 00:00."
+    )
+    elapsed = (number - first) * step
+    clock = _on_changing_days(days.clock, elapsed, step)
+    if hour and minute:
+        clock, step = clock + 60 * export.amounts(minute), np.nan
+    elif hour and period and 1 < np.nanmax(within := export.amounts(period)) <= 12:
+        step = HOUR / np.nanmax(within)
+        clock = clock + (within - 1) * step
+    zone = read_stamps(column, None, True).zone or days.zone
+    return Stamps(clock, days.offset, zone), np.nan if first == 0 else step
+
+
+def _on_changing_days(day: Seconds, elapsed: Seconds, step: float) -> Seconds:
+    """Clock times, where a day of 23 or 25 hours numbers its periods straight through."""
+    clock = np.where((elapsed >= 0) & (elapsed < DAY), day + elapsed, np.nan)
+    days, index = np.unique(day, return_inverse=True)
+    lengths = np.zeros(len(days))
+    np.fmax.at(lengths, index, elapsed + step)
+    # Half-hours are Britain's settlement periods.
+    zones = sorted(seasonal_zones(), key=lambda zone: step != 1800 or "London" not in str(zone))
+    for odd in np.flatnonzero(np.abs(lengths - DAY) == HOUR)[:500]:
+        for zone in zones:
+            midnights = to_instants(zone, days[odd] + np.array([0, DAY]))[0]
+            if midnights[1] - midnights[0] == lengths[odd]:
+                instants = midnights[0] + elapsed[index == odd]
+                clock[index == odd] = instants + offsets_at(zone, instants)
+                break
+    return clock
