@@ -19,10 +19,16 @@ _LEAST_SHARE = 0.1  # Of the network's mean range, which each agent's width shou
 MOST_CHANGE = 256  # The factor by which a width may change on one measurement of the slopes.
 
 
+def cost_and_gradient(now: Round, x: Tensor) -> tuple[Tensor, Tensor]:
+    """f_it(x_i), [N, 1], and its gradient, [N, n]."""
+    cost, gradient = now.pull_back(now.cost, x, x.new_ones(x.size(0)))
+    return _finite(cost[:, None]), _finite(gradient)
+
+
 def cost_and_slope(now: Round, x: Tensor) -> tuple[Tensor, Tensor]:
     """f_it(x_i) and |grad f_it(x_i)|, each [N, 1]."""
-    cost, gradient = now.pull_back(now.cost, x, x.new_ones(x.size(0)))
-    return _finite(cost[:, None]), norms(_finite(gradient))
+    cost, gradient = cost_and_gradient(now, x)
+    return cost, norms(gradient)
 
 
 def row_slopes(now: Round, x: Tensor, g: Tensor) -> Tensor:

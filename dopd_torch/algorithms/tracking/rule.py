@@ -6,21 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dopd_torch.algorithms import stiffness
-from dopd_torch.algorithms.base import Algorithm
+from dopd_torch.algorithms.base import Algorithm, fields_of
+from dopd_torch.algorithms.tracking import scaling
+from dopd_torch.algorithms.tracking.state import TrackingState, first_state, upgraded
 from dopd_torch.engine.round import Round, RowFunction
 from dopd_torch.errors import InputError
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection
 
-# Pure numbers, the same for every problem.
-_INTEGRAL = 1 / 8  # Of the proportional gain. More would oscillate where messages are slow.
-_COUPLING = 0.7  # Below 1, since neighbours take over most of the violation that a move causes.
-_LONGEST_TRIAL = 2  # In reaches.
-_BLOCKED = 1e-20  # The square of a move, in reaches, that is too short to show any curvature.
 
-
-class TrackingDOPD(Algorithm, projects_by_round=True):
+class TrackingDOPD(Algorithm[TrackingState], projects_by_round=True):
     """Follows costs, budgets and sets that move, over links that may lose or delay messages.
 
     It needs no step size and no bounds, and gives the same decisions in any units. It is a
@@ -38,8 +33,8 @@ class TrackingDOPD(Algorithm, projects_by_round=True):
         y_i   <- y~_i + g_i(new x_i) - g_i(old x_i)
 
     Both ends of the trial use this round's cost, so L_i is a curvature even if costs change. Before
-    the trial, h_i is clamped to keep its length within limits. The stiffness k_i, which turns each
-    row's violation into a price, and those limits come from `stiffness.measure`. So does c_i, which
+    the trial, h_i is clamped to keep its length within limits. The penalty k_i, which turns each
+    row's violation into a price, and those limits come from `scaling.measure`. So does c_i, which
     is 1 unless a price has kept swinging.
 
     Args:
@@ -50,7 +45,7 @@ class TrackingDOPD(Algorithm, projects_by_round=True):
     The other arguments are those of `Algorithm`.
     """
 
-    fields = (*Algorithm.fields, "least_price", *stiffness.FIELDS)
+    fields = fields_of(TrackingState)
     push_sum = True
     survives_loss = True
 
@@ -73,34 +68,37 @@ class TrackingDOPD(Algorithm, projects_by_round=True):
         self.equalities: int = int(equalities)
         self.gain: float = gain or 1.0
 
-    def start(self, x: Tensor, g: Tensor) -> Rows:
+    def start(self, x: Tensor, g: Tensor) -> TrackingState:
         if self.equalities > g.size(1):
             raise InputError(
                 f"equalities is {self.equalities}, but the constraint has shape {list(g.shape)}; "
                 f"give at most {g.size(1)}"
             )
-        signed = torch.arange(g.size(1), device=g.device) < self.equalities
-        least_price = torch.zeros_like(g).masked_fill(signed, -torch.inf)
-        return super().start(x, g) | {"least_price": least_price} | stiffness.start(x, g)
+        return first_state(x, g, self.equalities)
+
+    def upgraded(self, state: Rows) -> Rows:
+        return upgraded(state)
 
     def calibrates(self, t: int) -> bool:
-        return super().calibrates(t) or t % stiffness.EPOCH == 0
+        return super().calibrates(t) or t % scaling.EPOCH == 0
 
-    def calibrate(self, state: Rows, now: Round) -> Rows:
-        return state | stiffness.measure(state, now, now.project, self.gain)
+    def calibrate(self, state: TrackingState, now: Round) -> TrackingState:
+        return scaling.measure(state, now, now.project, self.gain)
 
-    def clamp_prices(self, state: Rows, least: Tensor, most: Tensor) -> Rows:
-        return state | stiffness.cut_back(state, least, most)
+    def clamp_prices(self, state: TrackingState, least: Tensor, most: Tensor) -> TrackingState:
+        return scaling.cut_back(state, least, most)
 
-    def update(self, state: Rows, now: Round) -> Rows:
-        (lam, give, next_give, stake), (y,) = now.exchange(
-            [state[name] for name in ("lam", "give", "next_give", "stake")], [state["y"]]
+    def update(self, state: TrackingState, now: Round) -> TrackingState:
+        (lam, row_scale, next_row_scale, cost_scale), (y,) = now.exchange(
+            [state["lam"], state["row_scale"], state["next_row_scale"], state["cost_scale"]],
+            [state["y"]],
         )
-        x, least_price, reach, ruler = (state[k] for k in ("x", "least_price", "reach", "ruler"))
+        x, least_price = state["x"], state["least_price"]
+        radius, nonzero_radius = state["radius"], state["nonzero_radius"]
         # Until it hears of any cost, an agent prices violations in a unit of its own, which cancels
         # in its step. It must keep nothing in that unit.
-        has_cost = stake > 0
-        root = give.maximum(state["least_give"]).where(has_cost, state["costless_give"])
+        has_cost = cost_scale > 0
+        root = row_scale.maximum(state["least_row_scale"]).where(has_cost, state["row_range"])
         push = y / root / root  # k is 1 / root^2, which alone could overflow.
         asked = lam + push
         price = asked.maximum(least_price)
@@ -109,29 +107,34 @@ class TrackingDOPD(Algorithm, projects_by_round=True):
         steepest = slope.abs().amax(1, keepdim=True)
         sloped = steepest > 0
         steepest = steepest.where(sloped, 1)
-        # h times the reach: the slope that would move x by one reach.
-        resistance = state["resistance"].clamp(
-            steepest / _LONGEST_TRIAL, steepest / state["shortest_trial"]
+        # h times the radius: the slope that would move x by one radius.
+        curvature = state["curvature"].clamp(
+            steepest / scaling.LONGEST_TRIAL, steepest / state["shortest_trial"]
         )
-        trial = now.project(x.addcmul(slope / resistance, reach, value=-1))
+        trial = now.project(x.addcmul(slope / curvature, radius, value=-1))
 
         g, trial_slope = _usage_and_slope(now, trial, price)
-        move, used = (trial - x) / ruler, g - now.usage
+        move, used = (trial - x) / nonzero_radius, g - now.usage
         price_rise = asked.addcdiv(used / root, root).maximum(least_price) - price
         work = _dot(move, trial_slope - slope).addcdiv(
-            _dot(price_rise, used), ruler, value=_COUPLING
+            _dot(price_rise, used), nonzero_radius, value=scaling.COUPLING
         )
         # A trial that overflowed counts as very steep.
-        met = (work / _dot(move, move).clamp(min=_BLOCKED)).nan_to_num(torch.finfo(x.dtype).max)
-        x = now.project(x.addcmul(slope / resistance.maximum(met), reach, value=-1))
+        met = (work / _dot(move, move).clamp(min=scaling.BLOCKED)).nan_to_num(
+            torch.finfo(x.dtype).max
+        )
+        x = now.project(x.addcmul(slope / curvature.maximum(met), radius, value=-1))
 
-        next_lam = lam.addcdiv(push * has_cost, state["calm"], value=_INTEGRAL).maximum(least_price)
-        return state | {
+        next_lam = lam.addcdiv(push * has_cost, state["damping"], value=scaling.INTEGRAL).maximum(
+            least_price
+        )
+        return {
+            **state,
             "lam": next_lam,
-            "give": give,
-            "next_give": next_give,
-            "stake": stake,
-            "resistance": met.maximum(resistance / 2).where(sloped & has_cost, state["resistance"]),
+            "row_scale": row_scale,
+            "next_row_scale": next_row_scale,
+            "cost_scale": cost_scale,
+            "curvature": met.maximum(curvature / 2).where(sloped & has_cost, state["curvature"]),
             "lam_path": state["lam_path"] + (next_lam - lam).abs(),
             **now.track(y, state["g"], x),
         }

@@ -1,0 +1,3 @@
+from dopd_torch.algorithms.tracking.rule import TrackingDOPD
+
+__all__ = ["TrackingDOPD"]
