@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from dopd_torch import InputError
-from dopd_torch.readers import read_sessions, read_vehicles
+from dopd_torch.readers import Sessions, read_sessions, read_vehicles
 
 HEADER = "charger,arrival,departure,energy_kwh\n"
 STAYS = [
@@ -163,6 +163,46 @@ def test_a_shuffled_log_keeps_its_dates(block):
     arrivals = [datetime(2018, 1, 1, 8) + timedelta(days=int(day)) for day in days]
     sessions = read(HEADER + "".join(f"a,{a},{a + timedelta(hours=1)},5\n" for a in arrivals))
     assert sessions.arrival.tolist() == arrivals
+
+
+def at_sites(*visits):
+    """A log from triples of a site, a charger and a day in March."""
+    rows = [
+        f'{charger},2024-03-{day} {8 + k % 9}:00,2024-03-{day} 18:00,5,"{site}"\n'
+        for k, (site, charger, day) in enumerate(visits)
+    ]
+    return read(HEADER.replace("\n", ",site\n") + "".join(rows))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "chargers", "days"),
+    [
+        ("Quay", "Quay, Exton", ["1", "2"], 1),
+        ("Quay", "Harbour", ["801", "802"], 1),
+        ("Quay", "Harbour", ["1", "2"], 3),
+    ],
+)
+def test_a_renamed_site_keeps_its_chargers(old, new, chargers, days):
+    visits = [(new, charger, 20 + day) for day in range(days) for charger in chargers]
+    visits += [(old, charger, 14 + day) for day in range(days) for charger in chargers]
+    sessions = at_sites(*visits, ("", chargers[0], 25), (new.upper(), chargers[0], 19))
+    assert (set(sessions.charger), set(sessions.site)) == (set(chargers), {new})
+    assert said(sessions, f"{old!r} to {new!r}")
+
+
+def test_chargers_of_different_sites_stay_apart():
+    in_turn = at_sites(("North", 1, 14), ("South", 1, 14))
+    assert (in_turn.charger, in_turn.site) == (["North/1", "South/1"], ["North", "South"])
+    mixed = at_sites(*[(site, 801, day) for day in (14, 15, 16) for site in ("Quay", "Quay East")])
+    assert set(mixed.charger) == {"Quay/801", "Quay East/801"}
+    one_shared = at_sites(("A", 1, 14), ("A", 2, 14), ("A", 3, 14), ("B", 1, 14), ("B", 4, 14))
+    assert one_shared.charger == ["A/1", "2", "3", "B/1", "4"]
+
+
+def test_a_log_without_sites():
+    sessions = read(HEADER + "a,2024-03-14 08:00,2024-03-14 09:00,1\n")
+    released_fields = list(vars(sessions).values())[:-1]
+    assert sessions.site == Sessions(*released_fields).site == [""]
 
 
 def test_seasonal_offsets_give_a_clock_for_any_instant():

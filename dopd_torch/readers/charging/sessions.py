@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import tzinfo
 from itertools import islice
 
@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopd_torch.errors import InputError
-from dopd_torch.readers.charging.columns import candidates, has_role, rank, with_role
+from dopd_torch.readers.charging.chargers import read_chargers
+from dopd_torch.readers.charging.columns import candidates, has_role, rank
 from dopd_torch.readers.charging.times import read_stays
 from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
-from dopd_torch.readers.tables.export import Export, cell_unit, is_blank, is_numeric, read_export
+from dopd_torch.readers.tables.export import Export, cell_unit, is_numeric, read_export
 from dopd_torch.readers.tables.table import Column
 from dopd_torch.readers.times.zones import DAY, Seconds, named_zone
 
@@ -37,6 +38,11 @@ class Sessions:
     power: NDArray[np.float64]  # kW at most; NaN where the log gives none
     zone: tzinfo | None  # the log's own clock
     notes: list[str]
+    site: list[str] = field(default_factory=list)  # its latest name; "" where the log has none
+
+    def __post_init__(self) -> None:
+        if not self.site:
+            self.site.extend([""] * len(self.row))
 
 
 def read_sessions(path: FilePath, energy: str = "delivered", zone: str | None = None) -> Sessions:
@@ -63,8 +69,8 @@ def read_sessions(path: FilePath, energy: str = "delivered", zone: str | None = 
         f"over {MAX_KWH:,} kWh": kwh > MAX_KWH,
     }
     rows = _usable(path, faults, notes)
-    chargers = _chargers(export, rows)
     arrival, departure = stays.arrival[rows], stays.departure[rows]
+    chargers, sites = read_chargers(export, rows, arrival)
     _note_oddities(rows, chargers, arrival, departure, kwh[rows], notes)
     return Sessions(
         row=rows + 1,
@@ -75,6 +81,7 @@ def read_sessions(path: FilePath, energy: str = "delivered", zone: str | None = 
         power=_power(export, rows),
         zone=stays.zone,
         notes=notes,
+        site=sites,
     )
 
 
@@ -181,35 +188,6 @@ def _usable(
         raise refusal(path, None, f"no session is usable: {', '.join(reasons)}", fix)
     notes.extend(f"Skipped {reason}." for reason in reasons)
     return np.flatnonzero(usable)
-
-
-def _chargers(export: Export, rows: NDArray[np.int64]) -> list[str]:
-    def cells(role: str) -> list[str]:
-        """From the column that tells the most apart, as a station may hold several posts."""
-        for group in with_role(export.columns, role):
-            column = max(group, key=lambda column: len(column.texts)).rewritten(_name)
-            if any(column.texts):
-                return [column.cell(row) for row in rows]
-        return [""] * len(rows)
-
-    stations, ports, sites = cells("station"), cells("port"), cells("site")
-    # Sites may number their chargers alike.
-    pairs = {(station, site) for station, site in zip(stations, sites, strict=True) if site}
-    shared = len(pairs) > 1.5 * len({station for station, _ in pairs})
-    if not any(stations) and len(set(ports)) > 4:
-        stations, ports = ports, stations
-    names = [
-        "/".join(filter(None, (site * shared, station, port))) if station else f"session {row + 1}"
-        for row, site, station, port in zip(rows, sites, stations, ports, strict=True)
-    ]
-    if unnamed := stations.count(""):
-        export.notes.append(f"Gave {counted(unnamed, 'session')} with no charger one each.")
-    return names
-
-
-def _name(text: str) -> str:
-    """pandas writes 7 as 7.0 in a column that has blanks."""
-    return "" if is_blank(text) else re.sub(r"^(\d+)[.,]0$", r"\1", text)
 
 
 def _note_oddities(
