@@ -1,3 +1,3 @@
 """Pickles of earlier releases look for `Budget` here."""
 
-from dopd_torch.sets.budget import Budget as Budget
+from dopd_torch.sets import Budget as Budget

@@ -19,8 +19,7 @@ from dopd_torch.optimizer import NetworkOptimizer
 from dopd_torch.penalties import Identity, OneSidedHuber, SmoothMax
 from dopd_torch.problems.base import Problem
 from dopd_torch.problems.stepped import SteppedProblem
-from dopd_torch.sets import Ball, Box, FixedSumBox, Product, Simplex
-from dopd_torch.sets.budget import Budget
+from dopd_torch.sets import Ball, Box, Budget, FixedSumBox, Product, Simplex
 from dopd_torch.step_sizes import PowerStep
 
 __all__ = [

@@ -12,8 +12,7 @@ from dopd_torch.errors import InputError
 from dopd_torch.internals import values_of
 from dopd_torch.network.relay import Arrivals, LocalRows
 from dopd_torch.rows import Rows
-from dopd_torch.sets import Projection, diameter
-from dopd_torch.sets.budget import weighted_projection
+from dopd_torch.sets import Projection, diameter, weighted_projection
 
 # Pure numbers, the same for every problem.
 _INTEGRAL, _PROPORTIONAL = 0.75, 1.25  # Stable while the first and twice the second sum below 4.

@@ -1,3 +1,4 @@
+import pickle
 from unittest import mock
 
 import cvxpy as cp
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from dopd_torch import (
     Ball,
     Box,
+    Budget,
     FixedSumBox,
     InputError,
     OneSidedHuber,
@@ -18,7 +20,7 @@ from dopd_torch import (
     Simplex,
     SmoothMax,
 )
-from dopd_torch.sets import checked_projection, diameter
+from dopd_torch.sets import checked_projection, diameter, weighted_projection
 
 N, n = 3, 5
 MASK = torch.tensor([[1, 1, 1, 1, 1], [0, 1, 0, 1, 1], [0, 0, 1, 0, 0]]).bool()
@@ -28,6 +30,7 @@ lower, upper, pinned = LOWER.numpy(), UPPER.numpy(), ~MASK.numpy()
 SETS = {
     "box": (Box(LOWER, UPPER), lambda z: [z >= lower, z <= upper]),
     "simplex": (Simplex(MASK, 2.0), lambda z: [z >= 0, cp.sum(z, axis=1) == 2, z[pinned] == 0]),
+    "budget": (Budget(MASK, 2.0), lambda z: [z >= 0, cp.sum(z, axis=1) <= 2, z[pinned] == 0]),
     "ball": (
         Ball([1, 2, 0.5], LOWER, MASK),
         lambda z: [cp.norm(z - lower, axis=1) <= np.array([1, 2, 0.5]), z[pinned] == 0],
@@ -76,6 +79,37 @@ def test_diameter_covers_the_set(name):
     seen, stated = torch.cdist(points, points).amax((1, 2)), diameter(project, points[:, 0])
     assert (seen <= stated + 1e-6).all()
     assert seen[0] >= stated[0] / 1.5
+
+
+def test_a_users_object_is_asked_for_its_diameter_and_its_check():
+    class Own:
+        def __call__(self, x):
+            return x.clamp(0, 1)
+
+        def diameter(self, x):
+            return torch.full_like(x[:, 0], 7)
+
+        def check(self, x):
+            raise InputError("mine is empty")
+
+    own, x = Own(), rand(N, n)
+    close(torch.compile(lambda x: diameter(own, x), backend="eager", fullgraph=True)(x), [7] * N)
+    with pytest.raises(InputError, match="mine is empty"):
+        checked_projection(Product([own], [n]), x)
+
+
+def test_only_sets_that_can_weigh_their_entries_offer_to():
+    x, steps = torch.tensor([[1.0, 1.0]]), torch.tensor([[3.0, 1.0]])
+    close(weighted_projection(Budget())(x, steps), [[0.25, 0.75]])
+    close(weighted_projection(Box(0, 0.5))(x, steps), [[0.5, 0.5]])
+    for other in (FixedSumBox(0, 1, 1), Simplex(), torch.relu, type("Own", (Budget,), {})()):
+        assert weighted_projection(other) is None
+
+
+def test_the_class_paths_of_released_pickles_hold():
+    paths = dict.fromkeys((Ball, Box, FixedSumBox, Product, Simplex), "sets")
+    for kind, module in (paths | {Budget: "budget"}).items():
+        assert pickle.loads(f"cdopd_torch.{module}\n{kind.__name__}\n.".encode()) is kind
 
 
 @pytest.mark.parametrize("unit", [1e-24, 1e19])

@@ -24,7 +24,7 @@ from dopd_torch.problems.optimum import NoOptimum, Optimum
 from dopd_torch.problems.routing.mesh import Mesh
 from dopd_torch.readers import read_links
 from dopd_torch.rows import Rows
-from dopd_torch.sets.budget import Budget
+from dopd_torch.sets import Budget
 
 _BYTES_A_SLOT = 8 * 100
 

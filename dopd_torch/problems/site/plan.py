@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from dopd_torch.rows import Rows
+from dopd_torch.sets.capped_sum import shift_in_box
 
 _BLOCK_ENDS = 0.5, 1, 2, 3, 4, 6, 8, 12, 24  # Hours from now.
 _SOON_HOURS = 0.5  # Waiting this long halves `soon`: cars not yet seen will want the later slots.
@@ -106,18 +107,11 @@ class Plans:
         self.least_width = least_width
 
     def __call__(self, x: Tensor) -> Tensor:
-        # The answer is clamp(x - shift weights). Its weighted sum falls as the shift grows, faster
-        # from each corner at which an entry leaves `most`, and slower from where it reaches 0.
-        scaled, top, squares = x / self.weights, self.most / self.weights, self.weights.square()
-        excess = (scaled.relu().minimum(top) * squares).sum(1, keepdim=True) - self.total
-        corners, order = torch.cat([0 * self.total, scaled - top, scaled], 1).relu().sort()
-        bends = torch.cat([0 * squares[:1], squares, -squares]).expand_as(order)
-        slopes = bends.gather(1, order).cumsum(1)[:, :-1] + 1e-12 * squares.min()  # Never 0.
-        gaps = corners[:, 1:] - corners[:, :-1]
-        # Of each gap, the shift crosses all but what would take the sum below the total.
-        crossed = gaps - ((slopes * gaps).cumsum(1) - excess) / slopes
-        shift = crossed.relu().minimum(gaps).sum(1, keepdim=True)
-        return ((scaled - shift).relu() * self.weights).minimum(self.most)
+        # The sum is a cap, so x is only ever shifted down, and corners above 0 count as 0.
+        scaled = (x / self.weights).relu()
+        leaves = -(scaled - self.most / self.weights).relu()
+        shift = shift_in_box(-scaled, leaves, self.weights.square(), self.total)
+        return ((scaled + shift).relu() * self.weights).minimum(self.most)
 
     def diameter(self, x: Tensor) -> Tensor:
         width = self.most.norm(dim=1).minimum(2**0.5 * self.total[:, 0])
