@@ -57,6 +57,7 @@ class Algorithm(nn.Module, Generic[Fields]):
     fields: ClassVar[tuple[str, ...]] = fields_of(RuleState)
     push_sum: ClassVar[bool] = False  # Whether W need only be column stochastic.
     survives_loss: ClassVar[bool] = False  # Whether it stays right when messages are lost or late.
+    tries_points: ClassVar[bool] = False  # Whether it asks for the cost at points other than x.
     _projects_by_round: ClassVar[bool] = False
 
     def __init_subclass__(cls, projects_by_round: bool = False, **options: Any) -> None:
@@ -147,12 +148,15 @@ class Algorithm(nn.Module, Generic[Fields]):
         feasible_set: Projection | None = None,
         delivered: Tensor | None = None,
         delay: Tensor | None = None,
+        *,
+        calibrate: bool = False,
     ) -> Data:
         """Charge `cost` ([N, n] -> [N]) at `state.x`, and return the state of the next round.
 
         `edge_index[0]` is the sender j, `edge_index[1]` the receiver i, and `edge_weight` is
         W[i, j]. `constraint` and `feasible_set` replace the constructor's for this round.
         `delivered`, bool [E], says which messages arrive, and `delay`, [E], how many rounds late.
+        `calibrate` makes a self-scaling rule measure now, though no measurement is due.
         """
         rows, t, batch, transit = self._opened(state)
         x, mixing, keeps_graph = rows["x"], self.mixing, self._keeps_graph()
@@ -191,7 +195,7 @@ class Algorithm(nn.Module, Generic[Fields]):
                 keeps_graph,
             )
             rule = self.on_set(feasible_set)
-            rows, record = play_round(rule, rows, now, self.calibrates(t))
+            rows, record = play_round(rule, rows, now, calibrate or self.calibrates(t))
             if is_new(self, cost, constraint):
                 warn_of_blind_spots(now, x, now.project, mixing.agent_ids())
             if isinstance(network, Transit):

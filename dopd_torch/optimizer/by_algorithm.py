@@ -1,6 +1,5 @@
 """A step in which one of the algorithms moves the weights."""
 
-import copy
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +9,6 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from dopd_torch.algorithms.base import Algorithm
-from dopd_torch.algorithms.tracking import TrackingDOPD
 from dopd_torch.engine.round import RowFunction
 from dopd_torch.engine.state import State, contents
 from dopd_torch.errors import InputError
@@ -23,17 +21,18 @@ class ByAlgorithm:
         self.weights, self.make, self.options = weights, make, options
         try:
             self.rule = make(Identity(), weights, **options)  # Each step brings its own constraint.
-        except TypeError as error:
-            if not inspect.isclass(make) or "unexpected keyword" not in str(error):
+        except TypeError:
+            if not (inspect.isclass(make) and (unknown := set(options) - _keywords(make))):
                 raise
             raise InputError(
-                f"{make.__name__} has no option {str(error).rpartition(' ')[2]}; settings of a "
+                f"{make.__name__} has no option {min(unknown)!r}; settings of a "
                 "torch optimiser go to the one that you pass as base="
             ) from None
-        if isinstance(self.rule, TrackingDOPD):
+        if self.rule.tries_points:
+            name = type(self.rule).__name__
             raise InputError(
-                "TrackingDOPD tries the losses at other weights, which a step is not given; "
-                "leave algorithm out, or call TrackingDOPD itself"
+                f"{name} tries the losses at other weights, which a step is not given; "
+                f"leave algorithm out, or call {name} itself"
             )
 
     def play(self, state: Data | None, losses: Tensor, constraints: Tensor, graph: tuple) -> Data:
@@ -50,13 +49,12 @@ class ByAlgorithm:
             # The last step could not know g at its new point, so the tracker catches up now.
             state = State(**rows | {"y": rows["y"] + (g - rows["g"]), "g": g})
         try:
-            rule = self.rule
             if weights.take_in_unfrozen():
                 self._widen(state, held, constraint)
                 # What the rule measured is out of date, and its next look may be far off.
-                rule = copy.copy(rule)
-                rule.calibrates = lambda t: True  # type: ignore[method-assign]
-            state = rule(state, cost, *graph, constraint)
+                state = self.rule(state, cost, *graph, constraint, calibrate=True)
+            else:
+                state = self.rule(state, cost, *graph, constraint)
         except BaseException:
             weights.hold(held)  # The caller still has the state of the old columns.
             raise
@@ -79,6 +77,12 @@ class ByAlgorithm:
 
     def _as_function(self, values: Tensor) -> RowFunction:
         return lambda x: _Computed.apply(x, (values, self.weights))
+
+
+def _keywords(kind: type) -> set[str]:
+    """The names that a class takes, itself or by passing them on to its bases."""
+    bases = [base for base in kind.__mro__ if issubclass(base, Algorithm)]
+    return {name for base in bases for name in inspect.signature(base.__init__).parameters}
 
 
 def _like(value: Any, x: Tensor) -> Any:

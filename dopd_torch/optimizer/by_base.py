@@ -1,13 +1,15 @@
 """A step in which the user's own optimiser moves the weights, and the network finds the prices."""
 
 import warnings
+from typing import cast
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch_geometric.data import Data
 
-from dopd_torch.algorithms.pricing import Pricing
+from dopd_torch.algorithms.pricing import Pricing, scaling
+from dopd_torch.algorithms.pricing.state import PricingState
 from dopd_torch.engine.state import State, contents
 from dopd_torch.errors import InputError, Note
 from dopd_torch.optimizer.weights import Weights
@@ -43,12 +45,12 @@ class ByBase:
             state = Pricing(lambda _: g, mixing=self.rule.mixing).init(torch.zeros_like(g))
         elif state.x.device != g.device:
             state = state.clone().to(g.device)
-        rows, t = contents(state), state.t
-        if self.rule.wants_slopes(rows, t):
+        rows, t = cast(PricingState, self.rule.upgraded(contents(state))), state.t
+        if scaling.wants_slopes(rows, t):
             columns = [(losses, torch.ones_like(losses))]
             columns += [(constraints, row.expand_as(g)) for row in torch.eye(g.size(1)).to(g)]
             slopes = torch.cat([self._slopes(*column, g) for column in columns], 1)
-            state = State(**rows | self.rule.measured(rows, t, slopes))
+            state = State(**scaling.with_slopes(rows, t, slopes))
         state = self.rule(state, lambda _: f, *graph, lambda _: g)
 
         for p in self.weights.every:

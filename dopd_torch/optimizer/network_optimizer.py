@@ -162,7 +162,7 @@ class NetworkOptimizer:
             )
         try:
             self.state = self._mover.play(self.state, f, g, graph)
-        except RuntimeError as error:
+        except RuntimeError as error:  # Torch tells of a spent graph by these words alone.
             if "through the graph a second time" not in str(error):
                 raise
             raise InputError(

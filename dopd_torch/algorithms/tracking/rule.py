@@ -48,6 +48,7 @@ class TrackingDOPD(Algorithm[TrackingState], projects_by_round=True):
     fields = fields_of(TrackingState)
     push_sum = True
     survives_loss = True
+    tries_points = True
 
     def __init__(
         self,

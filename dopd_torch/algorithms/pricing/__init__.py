@@ -1,0 +1,3 @@
+from dopd_torch.algorithms.pricing.rule import Pricing
+
+__all__ = ["Pricing"]

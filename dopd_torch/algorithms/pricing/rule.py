@@ -1,0 +1,72 @@
+"""Prices alone, for agents whose weights something else moves. No proof covers this rule."""
+
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from dopd_torch.algorithms.base import Algorithm, fields_of, initial
+from dopd_torch.algorithms.pricing import scaling
+from dopd_torch.algorithms.pricing.state import RELEASED_NAMES, PricingState
+from dopd_torch.algorithms.scales import nonzero
+from dopd_torch.engine.round import Round
+from dopd_torch.rows import Rows
+
+
+class Pricing(Algorithm[PricingState], projects_by_round=True):
+    """Proportional and integral control of each price's logarithm, with no gain to tune.
+
+    The agent's `x` is the price that it quotes. Cost and constraint are the values at its present
+    weights, of which the rule knows only the slopes that `scaling.with_slopes` is told: C of the
+    cost, and G of each row. With I for the integral term, and a tilde for a mixed value:
+
+        y_i <- (y_i + new g_i - old g_i)~
+        u_i  = I~_i + 0.1 C~_i
+        I_i <- clamp(I~_i + u_i y_i / (30 B_i), 0, ceiling_i (the highest C)~_i)
+        x_i <- [I_i + u_i y_i / max(B_i, 30 |the change in y_i|)]_+ / G~_i
+
+    `lam` is I / G. The band B_i is the larger of |y_i| and a mixed running mean of
+    |y_i| + 15 [|y_i - its quick mean| - |its slow mean|]_+. So a steady violation moves a price
+    quickly however small it is, and noise moves it little. That mean leaves out the present round,
+    which would make the agents keep the median of a skewed constraint, not its mean.
+    """
+
+    fields = fields_of(PricingState)
+
+    def start(self, x: Tensor, g: Tensor) -> PricingState:
+        zeros = {name: torch.zeros_like(g) for name in self.fields}
+        return cast(PricingState, {**zeros, **initial(x, g), "ceiling": torch.ones_like(g)})
+
+    def upgraded(self, state: Rows) -> Rows:
+        return {RELEASED_NAMES.get(name, name): values for name, values in state.items()}
+
+    def calibrates(self, t: int) -> bool:
+        return t % scaling.REVIEW == 0
+
+    def calibrate(self, state: PricingState, now: Round) -> PricingState:
+        return scaling.with_ceiling(state, int(now.t))
+
+    def update(self, state: PricingState, now: Round) -> PricingState:
+        g = now.constraint(state["x"])
+        # Mixing I, not lam, gives little say to an agent that has barely heard of a row's slope.
+        y, integral, band, quick, slow, f_slope, f_peak, g_slope = now.mix(
+            state["y"] + (g - state["g"]),
+            state["integral"],
+            *(state["band"], state["quick_mean"], state["slow_mean"]),
+            *(state["f_slope"], state["f_peak"], state["g_slope"]),
+        )
+        width = band.maximum(y.abs()).clamp(min=torch.finfo(y.dtype).tiny)
+        # While costs are flat, any unit will do.
+        unit = integral.add(nonzero(f_slope), alpha=scaling.SEED)
+        integral = integral.addcmul(unit, y / width, value=scaling.INTEGRAL_GAIN).relu()
+        integral = integral.minimum(nonzero(f_peak) * state["ceiling"])
+        # An optimiser that answers a price within a step or two would otherwise chatter.
+        width = width.maximum((y - state["y"]).abs() * (2 * scaling.NOISE_MARGIN))
+        divisor = torch.threshold(g_slope, 0, torch.inf)
+        price = integral.addcmul(unit, y / width).relu() / divisor
+        now.gradient(state["x"], price)
+
+        state = state | {"x": price, "lam": integral / divisor, "y": y, "g": g}
+        state |= {"integral": integral, "band": band, "quick_mean": quick, "slow_mean": slow}
+        state |= {"f_slope": f_slope, "f_peak": f_peak, "g_slope": g_slope}
+        return scaling.with_band(state, int(now.t))
