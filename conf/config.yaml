@@ -64,6 +64,7 @@ hydra:
         problem.replay=false  routing: play the file's rows in time order
         problem=mesh          takes those four, and JSON files; sinks default to the gateways
         problem.window=ROUNDS mesh: how far back a replay averages each link
+        problem.foresight=false  mesh: set a replay up from its whole trace, as older runs were
         problem.form=NAME     routing: paper, or direct (default for algorithm=adaptive)
         problem.case=FILE     dispatch, grid: a MATPOWER case
         problem.shunts=true   dispatch: count Gs as demand, as MATPOWER does

@@ -20,7 +20,7 @@ from dopd_torch.runner.options.config import load_config
 
 def main(given: list[str]) -> None:
     config = load_config("problem=mesh", *given)
-    best = cast(MeshRouting, config.build_problems()[0]).capacity.rate
+    best = cast(MeshRouting, config.build_problems()[0]).mesh.capacity.rate
     print("| of the best rate | lost | worst rate over r_min, by seed | airtime over the least |")
     print("| --- " * 4 + "|")
     for share, loss in ((0.5, 0), (0.9, 0), (0.5, 0.3), (0.9, 0.3)):

@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 
 from dopd_torch import InputError, SmoothMax
 from dopd_torch.problems.routing import Routing
-from dopd_torch.problems.routing.channels import rate_at
-from dopd_torch.problems.routing.drawing import draw_network
+from dopd_torch.problems.wireless.channels import rate_at
+from dopd_torch.problems.wireless.report import draw_network
 from dopd_torch.runner.loop import run
 from dopd_torch.runner.options.config import load_config
 from dopd_torch.runner.results.figures import plot_band

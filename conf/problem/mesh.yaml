@@ -11,3 +11,4 @@ problem:
   r_min: null
   replay: false
   window: null
+  foresight: false

@@ -10,7 +10,7 @@ class ScipyMesh:
 
     def __init__(self, problem: MeshRouting) -> None:
         mesh = problem.mesh
-        self.N, self.r_min, self.slot = mesh.N, problem.r_min, problem.slot
+        self.N, self.r_min, self.slot = mesh.N, problem.r_min, mesh.slot
         self.src, self.dst, self.rate = (
             mesh.src,
             np.minimum(mesh.dst, mesh.N),

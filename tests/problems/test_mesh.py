@@ -1,6 +1,7 @@
 """Routing a mesh at least airtime."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,8 +17,8 @@ from helpers import (
 )
 from processes import on_ranks
 
-from dopd_torch.problems.mesh import MeshRouting, capacity, rates
-from dopd_torch.problems.routing import channels
+from dopd_torch.problems.mesh import MeshRouting, agent, oracle
+from dopd_torch.problems.wireless import channels, network
 
 # a can send for two at the most, so b's weak link must carry the rest. x and y are cut off, p is
 # an island with a sink of its own, and c is heard one way only.
@@ -81,28 +82,32 @@ def test_a_replay_routes_round_a_link_that_dies(tmp_path):
 
 def test_recent_rates_equal_a_plain_loop():
     pdr, step = np.array([0.5, 0.9, 0, 0.2, 1, 0.4]), np.array([0, 7, 30, 60, 3, 69])
-    channel = channels.replayed(np.array([0, 0, 0, 0, 1, 1]), pdr, step)
+    channel = channels.replayed(np.array([0, 0, 0, 0, 1, 1]), pdr, step, foresight=False)
     rounds = torch.arange(1, 200)
     seen = channel.rates(channel.links, rounds)
     expected = [seen[:t][-40:].mean(0) * seen[:t][-20:].any(0) for t in rounds]
-    close(rates.recent(channel, channel.links, rounds, 40)["rate"], torch.stack(expected))
+    found = agent.recent(partial(channel.totals, channel.links), rounds, 40, channel.pace)
+    close(found["rate"], torch.stack(expected))
 
 
-def test_sampled_rates_equal_the_mean_and_its_standard_error():
-    samples, totals = torch.rand(30, 2, 3, generator=torch.Generator().manual_seed(0)).double(), {}
-    for rounds in torch.arange(1, 31).split(16):
-        drawn = rates.sampled(samples[rounds - 1], rounds, totals)
+def test_sampled_rates_equal_the_mean_and_its_standard_error(tmp_path):
+    mesh(tmp_path, "a,gw,0.8 a,gw,0.3 a,b,0.5 a,b,0.9 a,b,0.1 b,gw,0.2 b,gw,0.4")
+    problem, rounds = MeshRouting(links=tmp_path / "links.csv", sinks=["gw"]), torch.arange(1, 31)
+    samples = problem.mesh.channel.rates(problem.agents, rounds) * problem.agents["is_link"]
+    for block in rounds.split(16):
+        drawn = problem.draw(block)
     close(drawn["rate"][-1], samples.mean(0))
-    close(drawn["doubt"][-1], 2.3 * samples.std(0, correction=0) / 30**0.5)
+    close(drawn["margin"][-1], 2.3 * samples.std(0, correction=0) / 30**0.5)
 
 
 def test_bounds_enclose_the_linear_programs(monkeypatch):
-    network = MeshRouting(N=300).network
-    assert len(network.mesh.ids) == 306
-    best = capacity.best_rate(network).rate
-    least = capacity.least_airtime(network.mesh, 0.95 * best)
-    monkeypatch.setattr(capacity, "EXACT_LINKS", 0)
-    bounds, bound = capacity.best_rate(network), capacity.least_airtime(network.mesh, 0.95 * best)
+    exact = MeshRouting(N=300).mesh
+    assert len(exact.ids) == 306
+    best = exact.capacity.rate
+    least = oracle.least_airtime(exact, 0.95 * best)
+    monkeypatch.setattr(network, "EXACT_LINKS", 0)
+    large = MeshRouting(N=300).mesh
+    bounds, bound = large.capacity, oracle.least_airtime(large, 0.95 * best)
     assert bounds.rate < best <= bounds.at_most * (1 + 1e-9)
     assert (least.kind, bound.kind) == ("exact", "lower bound")
     assert 0.7 * least.cost < bound.cost < least.cost

@@ -10,7 +10,8 @@ from dopd_torch import InputError, check_network
 from dopd_torch.problems import charging
 from dopd_torch.problems.base import first_draw
 from dopd_torch.problems.dispatch import Dispatch
-from dopd_torch.problems.routing import Routing, channels
+from dopd_torch.problems.routing import Routing
+from dopd_torch.problems.wireless import channels
 
 LINE = "src,dst,pdr\nb,a,0.5\na,b,0.5\na,gate,0.8\n"
 CASE = """function mpc = small

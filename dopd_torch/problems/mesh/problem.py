@@ -1,10 +1,7 @@
 """Least airtime as an online problem with a local constraint for each source."""
 
 import math
-import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,27 +10,22 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from dopd_torch.errors import InputError, Note
-from dopd_torch.network.edges import mutual
-from dopd_torch.network.sequences import GraphSequence
-from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, require_memory
-from dopd_torch.problems.mesh import capacity, rates, verdict
-from dopd_torch.problems.mesh.drawing import Routes
-from dopd_torch.problems.mesh.network import from_table, generate
-from dopd_torch.problems.optimum import NoOptimum, Optimum
-from dopd_torch.problems.routing.mesh import Mesh
-from dopd_torch.readers import read_links
+from dopd_torch.errors import InputError
+from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, Table
+from dopd_torch.problems.mesh import agent, oracle, report, scenario
+from dopd_torch.problems.optimum import Optimum
+from dopd_torch.problems.wireless.channels import running_sums
+from dopd_torch.problems.wireless.network import Mesh
+from dopd_torch.problems.wireless.scenario import refuse_without_file
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Budget
-
-_BYTES_A_SLOT = 8 * 100
 
 
 class MeshRouting(Problem):
     """x_is is the share of its time that source i sends on its link s; they sum to at most 1.
 
-    The cost is the sum of the shares. Source i keeps the row r_min - rate out + rate in <= 0. Its
-    own term 0 is r_min - rate out, and its term 1 + s is what link s adds to the receiver's row.
+    The cost is the sum of the shares. Source i keeps the row r_min - rate out + rate in <= 0.
+    `foresight` sets a replay up from its whole trace, which older run folders need to resume.
     """
 
     has_islands = True
@@ -47,59 +39,41 @@ class MeshRouting(Problem):
         r_min: float | None = None,
         replay: bool = False,
         window: int | None = None,
+        foresight: bool = False,
     ) -> None:
         if r_min is not None and not 0 < r_min < math.inf:
             raise InputError(f"problem.r_min must be above 0, not {r_min}")
         if window is not None and not (replay and window >= 1):
             raise InputError("problem.window is 1 or more rounds, and needs problem.replay=true")
-        if links is not None:
-            self.network = from_table(read_links(links), sinks, seed, replay, links)
-        elif sinks or replay:
-            raise InputError(
-                "problem.sinks and problem.replay need a file; give problem.links=FILE"
-            )
+        if links is None:
+            refuse_without_file(sinks, replay)
+            mesh = scenario.generate(N or DEFAULT_AGENTS, seed)
         else:
-            N = N or DEFAULT_AGENTS
-            require_memory(7.0 * _BYTES_A_SLOT * N, f"a mesh of {N:,} sources", "lower N")
-            self.network = generate(N, seed)
-        self.mesh = mesh = self.network.mesh
-        self.replay, self.window = replay, window or rates.default_window(mesh.channel)
-        self.slot = np.arange(len(mesh.src)) - np.searchsorted(mesh.src, mesh.src)
-        hub = mesh.ids[np.bincount(np.append(mesh.src, mesh.dst))[: mesh.N].argmax()]
-        advice = f"each has room for as many links as {hub!r}; make that a sink, or drop weak links"
-        require_memory(self.memory_needed(), f"a mesh of {mesh.N:,} sources", advice)
-
-        self.capacity = capacity.best_rate(self.network)
-        self.r_min = self.capacity.rate / 2 if r_min is None else r_min
-        notes = verdict.checked_demand(mesh, self.capacity, r_min)
-        super().__init__(self._graph(), seed, **self._slots())
-        receivers = self._by_slot(np.where(mesh.dst < mesh.N, mesh.dst + 1, 0)) - 1
+            mesh = scenario.from_file(links, sinks, seed, replay, foresight)
+        scenario.check_demand(mesh, r_min)
+        self.r_min = r_min or scenario.default_demand(mesh, replay and not foresight)
+        demand = torch.full((mesh.N, 1), self.r_min, dtype=torch.float64)
+        super().__init__(scenario.message_graph(mesh), seed, r_min=demand, **mesh.own_links())
+        receivers = mesh.by_slot(np.where(mesh.dst < mesh.N, mesh.dst + 1, 0)) - 1
         self.local_rows = torch.cat([torch.arange(mesh.N)[:, None], receivers], 1)
         self.fixed_slopes = "rate" in self.agents  # The rates never change.
-        self.notes = [*mesh.notes, *notes]
+        self.mesh, self.notes = mesh, list(mesh.notes)
+        self.replay, self.window = replay, window or agent.default_window(mesh.channel.pace)
         if replay:
             self.notes.append(f"A link's rate is its mean over the last {self.window:,} rounds.")
 
-    def _graph(self) -> GraphSequence:
-        """Control messages pass both ways between sources, wherever either way was heard."""
-        mesh = self.mesh
-        sender, receiver = mutual(mesh.edge_index(mesh.dst < mesh.N))
-        codes = (sender * mesh.N + receiver).unique()
-        return GraphSequence(torch.stack([codes // mesh.N, codes % mesh.N]), mesh.N)
+    def draw(self, rounds: Tensor) -> Rows:
+        if self.fixed_slopes:
+            return {}
+        if self.replay:
+            recent = self._recent(self.agents, rounds)
+            return {name: values * self.agents["is_link"] for name, values in recent.items()}
+        sums = running_sums(self.mesh.channel, self.agents, rounds, self.totals, squares=True)
+        count = rounds[:, None, None]
+        return agent.estimate(sums["samples"].div_(count), sums["squares"].div_(count), count)
 
-    def _by_slot(self, values: Tensor | np.ndarray) -> Tensor:
-        values = torch.as_tensor(values)
-        table = values.new_zeros(self.mesh.N, int(self.slot.max()) + 1)
-        table[self.mesh.src, self.slot] = values
-        return table
-
-    def _slots(self) -> Rows:
-        mesh = self.mesh
-        return {
-            "r_min": torch.full((mesh.N, 1), self.r_min, dtype=torch.float64),
-            "is_link": self._by_slot(np.ones(len(mesh.src), dtype=bool)),
-            **{name: self._by_slot(values) for name, values in mesh.channel.links.items()},
-        }
+    def memory_needed(self) -> float:
+        return scenario.memory_needed(self.mesh)
 
     def feasible_set(self) -> Budget:
         return Budget(self.agents["is_link"])
@@ -107,65 +81,22 @@ class MeshRouting(Problem):
     def start(self) -> Tensor:
         return torch.zeros_like(self.agents["is_link"], dtype=torch.float64)
 
-    def draw(self, rounds: Tensor) -> Rows:
-        channel, agents = self.mesh.channel, self.agents
-        if self.fixed_slopes:
-            return {}
-        if self.replay:
-            recent = rates.recent(channel, agents, rounds, self.window)
-            return {name: values * agents["is_link"] for name, values in recent.items()}
-        samples = channel.rates(agents, rounds).mul_(agents["is_link"])
-        return rates.sampled(samples, rounds, self.totals)
-
     def cost(self, x: Tensor, draw: Rows) -> Tensor:
         return x.sum(1)
 
     def constraint(self, x: Tensor, draw: Rows) -> Tensor:
-        r_min = self.agents["r_min"]
-        sent = received = (draw or self.agents)["rate"] * x
-        if "doubt" in draw:
-            reserve = rates.reserve(draw["doubt"] * x, r_min)
-            sent, received = sent - reserve, received + reserve
-        return torch.cat([r_min - sent.sum(1, keepdim=True), received], 1)
-
-    def memory_needed(self) -> float:
-        mesh = self.mesh
-        widest = max(np.bincount(mesh.src).max(), np.bincount(mesh.dst)[: mesh.N].max(initial=0))
-        return float(_BYTES_A_SLOT * mesh.N * (widest + 1))
+        return agent.terms(x, self.agents["r_min"], draw or self.agents)
 
     def tally(self, draws: Rows) -> None:
         """`hindsight` needs no sums of the draws."""
 
     def hindsight(self, t: int) -> Optimum:
-        if self.replay:
-            channel: Any = self.mesh.channel
-            mean = channel.totals(channel.links, torch.tensor([t]))[0, 0] / t
-            least = capacity.least_airtime(self._at(mean), self.r_min)
+        if totals := self.mesh.channel.totals:
+            mean = totals(self.mesh.channel.links, torch.tensor([t]))[0, 0] / t
+            least = oracle.least_airtime(self.mesh.at(mean), self.r_min)
         else:
             least = self._least_airtime
         return Optimum(t * least.cost, least.kind)
-
-    @cached_property
-    def _least_airtime(self) -> Optimum:
-        return capacity.least_airtime(self.mesh, self.r_min)
-
-    def _at(self, rate: Tensor) -> Mesh:
-        return replace(self.mesh, channel=self.mesh.channel._replace(true_rate=rate.numpy()))
-
-    def _present(self) -> Mesh:
-        """The mesh with its true rates. In a replay, those are the rates of the latest rounds."""
-        if not self.replay:
-            return self.mesh
-        channel, now = self.mesh.channel, torch.tensor([max(1, self.rounds_played)])
-        return self._at(rates.recent(channel, channel.links, now, self.window)["rate"][0])
-
-    def _capacity_of(self, mesh: Mesh) -> capacity.Capacity:
-        if mesh is self.mesh:
-            return self.capacity
-        return capacity.best_rate(self.network._replace(mesh=mesh))
-
-    def _shares(self, x: Tensor) -> np.ndarray:
-        return x.numpy()[self.mesh.src, self.slot]
 
     def metrics(self, x: Tensor) -> dict[str, float]:
         shares = self._shares(x)
@@ -176,45 +107,37 @@ class MeshRouting(Problem):
         return found
 
     def facts(self) -> dict[str, Any]:
-        mesh = self._present()
-        best = self._capacity_of(mesh)
-        try:
-            least = capacity.least_airtime(mesh, self.r_min) if self.replay else self._least_airtime
-        except NoOptimum as reason:
-            warnings.warn(f"at the final rates, {reason}", Note, stacklevel=1)
-            least = None
-        paths = capacity.by_etx(self.network._replace(mesh=mesh))
-        return {
-            "r_min": self.r_min,
-            "best_airtime": least and least.cost,
-            "best_airtime_kind": least and least.kind,
-            "best_rate": best.rate,
-            "best_rate_kind": "exact" if best.rate == best.at_most else "lower bound",
-            "bottleneck": [mesh.ids[node] for node in best.bottleneck],
-            "unreachable": len(self.network.unreachable),
-            "etx_rate": paths.rate,
-            "etx_airtime": self.r_min * paths.airtime if self.r_min <= paths.rate else None,
-            "etx_one_way": paths.one_way,
-        }
+        return report.facts(self._present(), self.r_min)
 
     def remarks(self, summary: dict[str, Any]) -> list[str]:
-        return verdict.closing_lines(summary, sampled="count" in self.agents)
+        return report.closing_lines(summary, sampled="count" in self.agents)
 
-    def decisions(self, x: Tensor) -> tuple[Sequence[str], Iterable[Sequence[Any]]]:
-        ids, links = self.mesh.ids, (self.mesh.src, self.mesh.dst, self._shares(x))
-        rows = zip(*(column.tolist() for column in links), strict=True)
-        return ["src", "dst", "share"], ((ids[src], ids[dst], share) for src, dst, share in rows)
+    def decisions(self, x: Tensor) -> Table:
+        ids = np.array(self.mesh.ids, dtype=object)
+        rows = zip(ids[self.mesh.src], ids[self.mesh.dst], self._shares(x).tolist(), strict=True)
+        return ["src", "dst", "share"], rows
 
-    def further_tables(self, x: Tensor) -> dict[str, tuple[Sequence[str], Iterable[Sequence[Any]]]]:
-        left_out = self.network.unreachable
+    def further_tables(self, x: Tensor) -> dict[str, Table]:
+        left_out = self.mesh.unreachable
         return {"unreachable": (["node"], ([node] for node in left_out))} if left_out else {}
 
     def figures(self, x: Tensor) -> dict[str, Figure]:
-        mesh, shares = self._present(), self._shares(x)
-        rate = mesh.end_to_end() @ shares
-        best = self._capacity_of(mesh)
-        title = f"Final routes: airtime {shares.sum():.4g}, worst rate {rate.min():.3g}"
-        title += f" for an r_min of {self.r_min:.3g}"
-        return Routes(
-            mesh, shares, rate < verdict.NEAR * self.r_min, best.bottleneck, title
-        ).figures()
+        return report.figures(self._present(), self._shares(x), self.r_min)
+
+    def _recent(self, links: Rows, rounds: Tensor) -> Rows:
+        channel: Any = self.mesh.channel
+        return agent.recent(partial(channel.totals, links), rounds, self.window, channel.pace)
+
+    def _present(self) -> Mesh:
+        """The mesh with its true rates. In a replay, those are the rates of the latest rounds."""
+        if not self.replay:
+            return self.mesh
+        now = torch.tensor([max(1, self.rounds_played)])
+        return self.mesh.at(self._recent(self.mesh.channel.links, now)["rate"][0])
+
+    @cached_property
+    def _least_airtime(self) -> Optimum:
+        return oracle.least_airtime(self.mesh, self.r_min)
+
+    def _shares(self, x: Tensor) -> np.ndarray:
+        return x.numpy()[self.mesh.src, self.mesh.slot]

@@ -2,14 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dopd_torch.readers.meshes.ids import identity, index_ids
 from dopd_torch.readers.meshes.link_table import LinkTable, are_few, clipped, is_possible
-from dopd_torch.readers.meshes.nodes import Node, flattened, id_text, read_nodes
+from dopd_torch.readers.meshes.nodes import Node, flattened, id_text, positions, read_nodes
 from dopd_torch.readers.meshes.quality import Record, UnknownMetric, delivery_ratios
 from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
 from dopd_torch.readers.tables.records import MAX_VALUES, parse_json
@@ -20,8 +19,7 @@ _TUNNEL_WORDS = ("vpn", "tunnel", "fastd", "l2tp", "wireguard")
 _ENDS = [("source", "target"), ("src", "dst"), ("from", "to")]
 
 
-@dataclass(frozen=True)
-class _Graph:
+class _Graph(NamedTuple):
     nodes: list[Node]
     ratios: dict[tuple[str, str], float]  # by sender and receiver, dead links included
     tunnels: list[tuple[str, str]]
@@ -29,9 +27,8 @@ class _Graph:
 
 def read_mesh(path: FilePath, text: str, notes: list[str]) -> LinkTable:
     """One row for each live directed radio or cable link, sorted by sender and receiver."""
-    graphs = _read_graphs(
-        path, parse_json(path, text, MAX_VALUES, "mesh", "nodes and links"), notes
-    )
+    document = parse_json(path, text, MAX_VALUES, "mesh", "nodes and links")
+    graphs = _read_graphs(path, document, notes)
     nodes = [node for graph in graphs for node in graph.nodes]
     ends = [end for graph in graphs for link in [*graph.ratios, *graph.tunnels] for end in link]
     ids, index = index_ids([node.id for node in nodes] + ends, notes)
@@ -63,7 +60,7 @@ def read_mesh(path: FilePath, text: str, notes: list[str]) -> LinkTable:
         notes.append(f"Left out {counted(dead, 'dead link')}, counting each direction.")
     src, dst = np.array(live, dtype=np.int64).T.copy()
     pdr = clipped(np.array([best[pair] for pair in live]), notes)
-    position = _positions(nodes, index, len(ids))
+    position = positions(nodes, index, len(ids))
     return LinkTable(ids, src, dst, pdr, None, notes, [ids[k] for k in sorted(gateways)], position)
 
 
@@ -166,12 +163,3 @@ def _is_tunnel(link: Record) -> bool:
     kind = link.get("type")
     named = isinstance(kind, str) and any(word in kind.lower() for word in _TUNNEL_WORDS)
     return named or link.get("vpn") is True
-
-
-def _positions(nodes: list[Node], index: dict[str, int], count: int) -> NDArray[np.float64] | None:
-    on_earth = any(node.degrees for node in nodes)
-    position = np.full((count, 2), np.nan)
-    for node in nodes:
-        if point := node.degrees if on_earth else node.xy:
-            position[index[node.id]] = point
-    return None if np.isnan(position).all() else position

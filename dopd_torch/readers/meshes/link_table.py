@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from dopd_torch.readers.messages import counted
 
 # Packets that arrive twice push a measured ratio a little over 1.
-MAX_CLIPPED_PDR = 1.1
+MAX_PDR = 1.1
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class LinkTable:
 
 
 def is_possible(pdr: NDArray[np.float64]) -> NDArray[np.bool_]:
-    return (pdr >= 0) & (pdr <= MAX_CLIPPED_PDR)
+    return (pdr >= 0) & (pdr <= MAX_PDR)
 
 
 def are_few(faults: int, total: int) -> bool:
@@ -39,7 +39,7 @@ def clipped(pdr: NDArray[np.float64], notes: list[str]) -> NDArray[np.float64]:
     """Possible ratios brought into [0, 1], with a note if their scale is in doubt."""
     if above := (pdr > 1).sum():
         notes.append(f"Clipped {counted(above, 'pdr value')} to 1 (largest: {pdr.max():g}).")
-    if 0 < pdr.max(initial=0) <= MAX_CLIPPED_PDR / 100:
+    if 0 < pdr.max(initial=0) <= MAX_PDR / 100:
         notes.append(
             f"Took the best link to deliver only {pdr.max() * 100:g}% of its packets; "
             f"if {pdr.max() * 1e4:g}% is meant, multiply every pdr by 100."

@@ -7,13 +7,7 @@ from numpy.typing import NDArray
 
 from dopd_torch.readers.meshes.ids import index_ids
 from dopd_torch.readers.meshes.json_formats import read_mesh
-from dopd_torch.readers.meshes.link_table import (
-    MAX_CLIPPED_PDR,
-    LinkTable,
-    are_few,
-    clipped,
-    is_possible,
-)
+from dopd_torch.readers.meshes.link_table import MAX_PDR, LinkTable, are_few, clipped, is_possible
 from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
 from dopd_torch.readers.tables.header import Field
 from dopd_torch.readers.tables.quantities import is_missing, read_quantities
@@ -84,9 +78,7 @@ def _measured_links(columns: dict[str, Column], notes: list[str]) -> dict[str, C
 
 
 def _select(columns: dict[str, Column], rows: NDArray[np.bool_]) -> dict[str, Column]:
-    if rows.all():
-        return columns
-    return {name: column.select(rows) for name, column in columns.items()}
+    return columns if rows.all() else {name: each.select(rows) for name, each in columns.items()}
 
 
 def _is_no_node(text: str) -> bool:
@@ -116,10 +108,10 @@ def _delivery_ratios(
     positive = bare & (pdr > 0)
     if column.unit:
         in_percent |= bare
-        if not (pdr > MAX_CLIPPED_PDR / 100).any():
+        if not (pdr > MAX_PDR / 100).any():
             fix = "take the unit out of the header, and write ratios from 0 to 1"
             column.refuse_any(positive, "looks like a fraction, under a header in percent", fix)
-    elif (pdr[positive] > MAX_CLIPPED_PDR).sum() > positive.sum() / 2:
+    elif (pdr[positive] > MAX_PDR).sum() > positive.sum() / 2:
         in_percent |= bare
         if small := (pdr[positive] <= 1).sum():
             notes.append(f"Took {counted(small, 'pdr value')} of 1 or less for percent as well.")

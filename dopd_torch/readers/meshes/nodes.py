@@ -68,3 +68,12 @@ def _node(record: Record, key: str) -> Node:
 def _point(record: Record, x_key: str, y_key: str) -> tuple[float, float] | None:
     x, y = number(record.get(x_key)), number(record.get(y_key))
     return (x, y) if np.isfinite(x + y) else None
+
+
+def positions(nodes: list[Node], index: dict[str, int], count: int) -> np.ndarray | None:
+    on_earth = any(node.degrees for node in nodes)
+    position = np.full((count, 2), np.nan)
+    for node in nodes:
+        if point := node.degrees if on_earth else node.xy:
+            position[index[node.id]] = point
+    return None if np.isnan(position).all() else position

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dopd_torch.readers.meshes.link_table import MAX_CLIPPED_PDR
+from dopd_torch.readers.meshes.link_table import MAX_PDR
 from dopd_torch.readers.messages import counted, quoted
 from dopd_torch.readers.tables.header import simplified
 
@@ -122,6 +122,6 @@ def _rescaled(values: Ratios, notes: list[str]) -> Ratios:
     positive = values[values > 0]
     if not positive.size or np.median(positive) < 10:
         return values
-    full = 255 if np.mean(positive > 100 * MAX_CLIPPED_PDR) > 0.1 else 100
+    full = 255 if np.mean(positive > 100 * MAX_PDR) > 0.1 else 100
     notes.append(f"Read link qualities on a scale from 0 to {full}.")
     return values / full

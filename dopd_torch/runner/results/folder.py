@@ -128,6 +128,9 @@ def read_manifest(folder: Path) -> tuple[dict[str, Any], dict[str, str]]:
         options = dict(manifest["config"])
         if manifest["format_version"] == 1:
             options["problem"] = _from_format_1(options["problem"])
+        if options["problem"]["_target_"] == "dopd_torch.problems.mesh.MeshRouting":
+            # Before there was this option, a replay was set up from its whole trace.
+            options["problem"].setdefault("foresight", True)
         return options, dict(manifest["sha256"])
     except (yaml.YAMLError, UnicodeError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged; restore it from a copy") from None

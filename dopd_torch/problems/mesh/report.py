@@ -1,33 +1,47 @@
-"""What a mesh run says about r_min, before its first round and after its last."""
+"""How a mesh run ended, against the central optimum and against shortest paths."""
 
+import warnings
 from typing import Any
 
-from dopd_torch.errors import InputError
-from dopd_torch.problems.mesh.capacity import Capacity
-from dopd_torch.problems.routing.mesh import Mesh, some_ids
+import numpy as np
+from matplotlib.figure import Figure
+
+from dopd_torch.errors import Note
+from dopd_torch.problems.mesh import oracle
+from dopd_torch.problems.optimum import NoOptimum
+from dopd_torch.problems.wireless.network import Mesh, some_ids
+from dopd_torch.problems.wireless.report import routes
 from dopd_torch.readers.messages import counted
 
-NEAR = 0.97  # Of r_min.
+_NEAR = 0.97  # Of r_min.
 _WASTEFUL = 1.02  # Times the least airtime.
 
 
-def checked_demand(mesh: Mesh, best: Capacity, r_min: float | None) -> list[str]:
-    """Refuse an r_min that cannot be met. Return what there is to note about any other."""
-    exact, nodes = best.rate == best.at_most, some_ids([mesh.ids[k] for k in best.bottleneck], 12)
-    rate = f"{best.rate:.5g}" if exact else f"between {best.rate:.5g} and {best.at_most:.5g}"
-    if not best.rate > 0:
-        raise InputError("some sources have only links that hardly ever deliver; remove those")
-    if r_min is None:
-        known = "the best rate" if exact else "what shortest paths can carry"
-        return [f"r_min is {best.rate / 2:.5g}, half of {known}; problem.r_min sets another."]
-    if r_min > best.at_most * (1 + 1e-9):
-        raise InputError(
-            f"r_min={r_min:g} is above the best feasible rate, {rate}. The bottleneck, with no "
-            f"time to spare: {nodes}. Lower problem.r_min, or add a sink or better links there"
-        )
-    if r_min > best.rate and not exact:
-        return [f"r_min may be out of reach: for a mesh this large, the best rate is {rate}."]
-    return []
+def facts(mesh: Mesh, r_min: float) -> dict[str, Any]:
+    try:
+        least = oracle.least_airtime(mesh, r_min)
+    except NoOptimum as reason:
+        warnings.warn(f"at the final rates, {reason}", Note, stacklevel=1)
+        least = None
+    best, (etx_rate, etx_airtime, one_way) = oracle.best_rate(mesh), oracle.by_etx(mesh)
+    return {
+        "r_min": r_min,
+        "best_airtime": least and least.cost,
+        "best_airtime_kind": least and least.kind,
+        "best_rate": best.rate,
+        "best_rate_kind": "exact" if best.rate == best.at_most else "lower bound",
+        "bottleneck": [mesh.ids[node] for node in best.bottleneck],
+        "unreachable": len(mesh.unreachable),
+        "etx_rate": etx_rate,
+        "etx_airtime": r_min * etx_airtime if r_min <= etx_rate else None,
+        "etx_one_way": one_way,
+    }
+
+
+def figures(mesh: Mesh, shares: np.ndarray, r_min: float) -> dict[str, Figure]:
+    picture = routes(mesh, shares, r_min, _NEAR, oracle.best_rate(mesh).bottleneck)
+    on_map = picture.on_map()
+    return {"routes": picture.as_trees()} | ({"map": on_map} if on_map else {})
 
 
 def closing_lines(summary: dict[str, Any], sampled: bool) -> list[str]:
@@ -59,7 +73,7 @@ def closing_lines(summary: dict[str, Any], sampled: bool) -> list[str]:
         )
     if least is None:
         advice = "The links' final rates cannot carry r_min"
-    if worst < NEAR:
+    if worst < _NEAR:
         lines.append(f"WARNING: a source gets only {worst:.1%} of r_min. {advice}.")
     elif not replayed and summary["best_airtime_kind"] == "exact" and airtime > _WASTEFUL * least:
         lines.append(f"WARNING: the airtime is still well above the least. {advice}.")

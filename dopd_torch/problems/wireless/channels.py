@@ -12,6 +12,7 @@ from dopd_torch.rows import Rows
 
 NEAR, FAR = 0.5, 0.8
 NOISE = 0.1
+_CATCH_UP = 64  # The rounds that `running_sums` adds up at a time when it has to skip ahead.
 
 
 class Channel(NamedTuple):
@@ -73,21 +74,25 @@ def resampled(link: np.ndarray, pdr: np.ndarray, seed: int) -> Channel:
     return Channel(rates, links, np.bincount(link, pdr) / count, np.bincount(link, pdr == 0) > 0)
 
 
-def replayed(link: np.ndarray, pdr: np.ndarray, step: np.ndarray) -> Channel:
+def replayed(link: np.ndarray, pdr: np.ndarray, step: np.ndarray, foresight: bool) -> Channel:
     """Row k takes effect in round `step[k]` + 1 and holds until the link's next; then it repeats.
 
-    Rows of one link and step are averaged. Before its first row, a link has that row's value.
+    Rows of one link and step are averaged. A link's first row is played from round 1.
     """
     length = int(step.max()) + 1
     changes, row = np.unique(link * length + step, return_inverse=True)
     values = np.bincount(row, pdr) / np.bincount(row)
     owner = changes // length
     first = np.diff(owner, prepend=-1) > 0
+    # The round by which there have been as many readings as links. No earlier one depends on it.
+    one_each = np.sort(changes % length)[owner[-1]] + 1
     changes[first] = owner[first] * length
     held = np.diff(changes, append=(owner[-1] + 1) * length)
     starts, table = torch.from_numpy(changes), torch.from_numpy(values)
     powers = torch.stack([table, table.square()])
-    before = torch.nn.functional.pad((powers * torch.from_numpy(held)).cumsum(1), (1, 0))
+    # Each link is summed apart, so that not even rounding tells it of another link's future.
+    areas = (powers * torch.from_numpy(held)).split(np.bincount(owner).tolist(), 1)
+    before = torch.cat([torch.nn.functional.pad(a, (1, -1)).cumsum(1) for a in areas], 1)
 
     def look_up(links: Rows, steps: Tensor) -> tuple[Tensor, Tensor]:
         now = steps.view(-1, *[1] * links["origin"].dim()) + links["origin"]
@@ -97,13 +102,34 @@ def replayed(link: np.ndarray, pdr: np.ndarray, step: np.ndarray) -> Channel:
         return table.to(rounds.device)[look_up(links, (rounds - 1) % length)[1]]
 
     def totals(links: Rows, rounds: Tensor) -> Tensor:
-        now, row = look_up(links, torch.cat([rounds.new_tensor([0, length]), rounds % length]))
+        now, row = look_up(links, torch.cat([rounds.new_tensor([length - 1]), rounds % length]))
         since = now - starts.to(now.device)[row]
+        since[0] += 1  # The first entry is a whole pass.
         sums = before.to(now.device)[:, row] + powers.to(now.device)[:, row] * since
-        sums = sums[:, 1:] - sums[:, :1]
         passes = (rounds // length).view(-1, *[1] * links["origin"].dim())
         return passes * sums[:, :1] + sums[:, 1:]
 
     true_rate, fragile = np.bincount(owner, values * held) / length, np.bincount(owner, values == 0)
-    links = {"origin": starts[first]}
-    return Channel(rates, links, true_rate, fragile > 0, totals, float(np.median(held)))
+    pace = np.median(held) if foresight else one_each
+    return Channel(rates, {"origin": starts[first]}, true_rate, fragile > 0, totals, float(pace))
+
+
+def running_sums(channel: Channel, own: Rows, rounds: Tensor, memo: Rows, squares: bool) -> Rows:
+    """For each t in `rounds`, the sums up to t of each source's `samples`, and perhaps `squares`.
+
+    `memo` holds the last sums, which spares a caller who asks in order from starting at round 1.
+    The additions are the same either way, so what was asked before changes no bit of the result.
+    """
+    if (rounds.diff() != 1).any():
+        each = [running_sums(channel, own, t, memo, squares) for t in rounds.split(1)]
+        return {name: torch.cat([sums[name] for sums in each]) for name in each[0]}
+    first, done = int(rounds[0]), int(memo.get("summed_to", [0])[0])
+    skipped = torch.arange(done + 1 if done < first else 1, first, device=rounds.device)
+    for block in filter(len, (*skipped.split(_CATCH_UP), rounds)):
+        samples = channel.rates(own, block).mul_(own["is_link"])
+        sums = {"samples": samples} | ({"squares": samples.square()} if squares else {})
+        for name, values in sums.items():
+            values[0] += memo[name] if block[0] > 1 else 0
+            memo[name] = values.cumsum_(0)[-1].clone()
+        memo["summed_to"] = block[-1].repeat(samples.size(1))  # A checkpoint wants a row an agent.
+    return sums
