@@ -16,3 +16,4 @@ problem:
   rounds_per_step: 300
   all_lines: false
   directed: false
+  price_cap: 1000

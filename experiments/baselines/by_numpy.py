@@ -146,7 +146,7 @@ class NumpyDispatch:
         linear = self.problem.uniform("scale", now, 0.8, 1.2)[0].numpy()
         self.scales += linear  # What the hindsight solve needs.
         linear *= unit["c1"]
-        curved = unit["c2"] * x
+        curved = unit["higher"] * x
         linear += curved
         self.cost += unit["c0"].sum() + linear @ x
         self.violation += max(self.problem.demand - x.sum(), 0)

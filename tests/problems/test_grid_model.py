@@ -8,7 +8,8 @@ from scipy.optimize import linprog, minimize_scalar
 
 from dopd_torch import InputError
 from dopd_torch.problems.grid import Grid
-from dopd_torch.problems.grid.optimum import Infeasible
+from dopd_torch.problems.grid.oracle import Infeasible
+from dopd_torch.problems.grid.report import faults
 
 
 @pytest.fixture
@@ -17,7 +18,7 @@ def case(tmp_path):
 
 
 def demands(problem):
-    return np.array([problem.model.timeline.demand(k) for k in range(problem.steps)])
+    return np.array([problem.scenario.timeline.demand(k) for k in range(problem.steps)])
 
 
 def congested(case):
@@ -27,13 +28,14 @@ def congested(case):
 
 @pytest.mark.parametrize("make", [small_case, lambda: congested(case30()), case30pwl])
 def test_optimum_and_flows_are_pypowers(tmp_path, make):
-    model = Grid(case=write_case(tmp_path / "case.m", make(), names=None)).model
-    peer = rundcopf(make(), ppoption(VERBOSE=0, OUT_ALL=0))
+    problem = Grid(case=write_case(tmp_path / "case.m", make(), names=None))
+    peer, grid = rundcopf(make(), ppoption(VERBOSE=0, OUT_ALL=0)), problem.scenario.grid
     assert peer["success"]
-    assert model.optimum(0).cost == pytest.approx(peer["f"], rel=1e-6)
-    now = model.outcome(0, peer["gen"][model.grid.units.row - 1, 1])
-    assert now.flows == pytest.approx(peer["branch"][model.grid.lines.row - 1, 13], abs=1e-5)
-    assert now.cost == pytest.approx(peer["f"], rel=1e-6)
+    assert problem.oracle.optimum(0).cost == pytest.approx(peer["f"], rel=1e-6)
+    output = peer["gen"][grid.units.row - 1, 1]
+    flows = problem.scenario.network.flows(output, demands(problem)[0])
+    assert flows == pytest.approx(peer["branch"][grid.lines.row - 1, 13], abs=1e-5)
+    assert problem.oracle.cost(output) == pytest.approx(peer["f"], rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -46,7 +48,7 @@ def test_optimum_and_flows_are_pypowers(tmp_path, make):
     ],
 )
 def test_optimum_of_real_cases(shared_data, name, cost):
-    assert Grid(case=shared_data / name).model.optimum(0).cost == pytest.approx(cost, abs=0.01)
+    assert Grid(case=shared_data / name).oracle.optimum(0).cost == pytest.approx(cost, abs=0.01)
 
 
 def test_a_cubic_cost_and_an_infinite_limit(tmp_path):
@@ -57,26 +59,27 @@ def test_a_cubic_cost_and_an_infinite_limit(tmp_path):
         lambda x: np.polyval([1e-4, 0, 10, 0], 264 - x) + np.polyval([-1e-5, 0.05, 12, 0], x),
         bounds=(0, 200),
     )
-    found = Grid(case=write_case(tmp_path / "case.m", case)).model.optimum(0)
+    found = Grid(case=write_case(tmp_path / "case.m", case)).oracle.optimum(0)
     assert found.cost == pytest.approx(best.fun + 20 * 50)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_no_dispatch_within_the_carried_limits_overloads_another_line(seed):
-    model = Grid(N=5, seed=seed).model
-    (demand, lower, upper), rows, sites = model.conditions(0), model.rows, model.grid.units.bus
+    scenario = Grid(N=5, seed=seed).scenario
+    demand, rows, sites = scenario.timeline.demand(0), scenario.rows, scenario.grid.sites
+    lower, upper = scenario.grid.units.lower, scenario.available(0)
     A, b = rows.factors[:, sites], rows.factors @ demand - rows.offset
-    assert len(b) - 1 < 2 * len(model.grid.lines.row)
-    for slopes in model.network.sensitivities(np.arange(len(model.grid.lines.row)))[:, sites]:
+    assert len(b) - 1 < 2 * len(scenario.grid.lines.row)
+    for slopes in scenario.network.sensitivities(np.arange(len(scenario.grid.lines.row)))[:, sites]:
         for sign in (1, -1):
             worst = linprog(sign * slopes, A[1:], b[1:], A[:1], b[:1], np.c_[lower, upper])
-            assert model.outcome(0, worst.x).overload < 1e-6
+            assert faults(scenario, 0, worst.x)["overload"] < 1e-6
 
 
 def test_of_twin_lines_only_the_tighter_is_carried(case):
     for all_lines, carried in ((False, {2}), (True, {2, 3})):
-        model = Grid(case=case, all_lines=all_lines).model
-        assert set(model.grid.lines.row[model.rows.lines]) & {1, 2, 3} == carried
+        scenario = Grid(case=case, all_lines=all_lines).scenario
+        assert set(scenario.grid.lines.row[scenario.rows.lines]) & {1, 2, 3} == carried
 
 
 @pytest.mark.parametrize(
@@ -99,14 +102,14 @@ def test_every_dialect_gives_its_energy(shared_data):
     assert files
     for file in files:
         problem = Grid(N=2, load=file)
-        assert demands(problem).sum() * problem.model.timeline.hours == pytest.approx(16550)
+        assert demands(problem).sum() * problem.scenario.timeline.hours == pytest.approx(16550)
 
 
 def test_start_and_days_follow_a_clock_that_changes(tmp_path, case):
     load = write_series(tmp_path / "l.csv", {"mw": range(200, 272)}, start="2024-10-26T00:00")
     load.write_text(load.read_text().replace(":00,", ":00Z,"))
     problem = Grid(case=case, load=load, zone="Europe/Paris", start="2024-10-27", days=1)
-    labels = problem.model.timeline.labels
+    labels = problem.scenario.timeline.labels
     assert (len(labels), labels[0]) == (25, "2024-10-27T00:00:00+02:00")
     assert demands(problem)[0].sum() == pytest.approx(222 + 4)
 
@@ -122,10 +125,10 @@ def test_start_and_days_follow_a_clock_that_changes(tmp_path, case):
 def test_availability_is_matched_by_time(tmp_path, case, minutes, start, values, expected):
     load = write_series(tmp_path / "load.csv", {"mw": [280, 280]})
     wind = write_series(tmp_path / "wind.csv", {"wind (MW)": values}, minutes, start)
-    model = Grid(case=case, load=load, available=[wind]).model
-    assert model.grid.units.fuel[3] == "O'Fuel %];"
-    assert [model.conditions(k).upper[3] for k in range(2)] == pytest.approx(expected)
-    assert model.conditions(0).lower[3] == 0
+    scenario = Grid(case=case, load=load, available=[wind]).scenario
+    assert scenario.grid.fuels[3] == "O'Fuel %];"
+    assert [scenario.available(k)[3] for k in range(2)] == pytest.approx(expected)
+    assert scenario.grid.units.lower[3] == 0
 
 
 @pytest.mark.parametrize(
@@ -138,7 +141,7 @@ def test_availability_is_matched_by_time(tmp_path, case, minutes, start, values,
 )
 def test_why_a_step_is_infeasible(tmp_path, case, columns, reason):
     load = write_series(tmp_path / "load.csv", {name: [mw, mw] for name, mw in columns.items()})
-    found = Grid(case=case, load=load).model.optimum(0)
+    found = Grid(case=case, load=load).oracle.optimum(0)
     assert isinstance(found, Infeasible)
     assert reason in str(found)
 
@@ -172,6 +175,7 @@ def test_bad_cases_are_refused(tmp_path, matrix, place, value, message):
         ({"mw": [1, 2]}, None, {"start": "14/3/24"}, "must be like 2020-07-13"),
         ({"mw": [1, 2]}, None, {"days": 0}, "problem.days must be above 0"),
         ({"mw": [1, 2]}, None, {"rounds_per_step": 0}, "rounds_per_step must be"),
+        ({"mw": [1, 2]}, None, {"price_cap": 0}, "price_cap must be above 0"),
         ({"mw": [1, 2, 3]}, {"wind": [1, 2]}, {}, "that it covers"),
         (None, {"wnid": [1, 2]}, {}, "gen_name has none of 'wnid'"),
         (None, None, {"days": 3}, "need a series"),

@@ -6,7 +6,8 @@ from grid_cases import small_case, write_case, write_series
 from helpers import dopd, engine_for, play, refusal, summary, table, train
 from pypower.api import ppoption, rundcopf
 
-from dopd_torch.problems.grid.results import Results
+from dopd_torch.problems.grid import agent
+from dopd_torch.problems.grid.report import Results, faults
 
 CASE = "problem=grid", "problem.case=case.m"
 DAY = *CASE, "problem.load=load.csv", "problem.available=[wind.csv]"
@@ -87,9 +88,9 @@ def test_a_run_that_ends_far_from_its_goal_says_so():
 
 
 def test_an_overload_of_a_line_that_is_not_carried_is_reported():
-    model = engine_for(*CASE)[1][0].model
-    object.__setattr__(model.rows, "lines", model.rows.lines[:0])
-    results = Results(model, np.array([[250, 4, 10, 20.0]]), np.zeros((1, 20)))
+    problem = engine_for(*CASE)[1][0]
+    object.__setattr__(problem.scenario.rows, "lines", problem.scenario.rows.lines[:0])
+    results = Results(problem.oracle, np.array([[250, 4, 10, 20.0]]), np.zeros((1, 20)))
     assert "branch 2 (10-20)" in "".join(results.remarks(results.facts()))
 
 
@@ -106,10 +107,9 @@ def test_a_windy_evening_of_rts_gmlc(shared_data):
     )
     for step in range(3):
         play(engine, 300 * (step + 1))
-        output = engine.act()["x"].sum(1).numpy() + problem.model.offers.starts[:, 0]
-    now = problem.model.outcome(2, output)
-    assert max(now.imbalance, now.overload) < 0.002
-    assert now.cost == pytest.approx(problem.model.optimum(2).cost, rel=0.002)
+        output = agent.output(problem.agents, engine.act()["x"]).numpy()
+    assert max(faults(problem.scenario, 2, output).values()) < 0.002
+    assert problem.oracle.cost(output) == pytest.approx(problem.oracle.optimum(2).cost, rel=0.002)
 
 
 def test_the_gain_is_the_problems_unless_the_user_gives_one():

@@ -11,18 +11,14 @@ from torch import Tensor
 
 from dopd_torch.errors import InputError
 from dopd_torch.network.sequences import GraphSequence
-from dopd_torch.problems.base import DEFAULT_AGENTS
-from dopd_torch.problems.grid import drawing
-from dopd_torch.problems.grid.carried import BYTES_AN_ENTRY
-from dopd_torch.problems.grid.generated import generate_grid
-from dopd_torch.problems.grid.model import Model
-from dopd_torch.problems.grid.results import Results, Table
-from dopd_torch.problems.grid.timeline import Timeline, make_timeline, unit_names
+from dopd_torch.problems.base import Table
+from dopd_torch.problems.grid import agent
+from dopd_torch.problems.grid.oracle import Oracle
+from dopd_torch.problems.grid.report import Results, drawing, faults
+from dopd_torch.problems.grid.scenario import Scenario, read_files
+from dopd_torch.problems.grid.scenario.carried import BYTES_AN_ENTRY
 from dopd_torch.problems.optimum import NoOptimum, Optimum
 from dopd_torch.problems.stepped import SteppedProblem
-from dopd_torch.readers import read_series
-from dopd_torch.readers.matpower.power_grid import PowerGrid, read_grid
-from dopd_torch.readers.messages import counted
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Box
 
@@ -56,33 +52,42 @@ class Grid(SteppedProblem):
         rounds_per_step: int = 300,
         all_lines: bool = False,
         directed: bool = False,
+        price_cap: float = 1000.0,
     ) -> None:
-        if available and case is None:
-            raise InputError("problem.available names the generators of a case; give problem.case")
-        if load is None and load_column:
-            raise InputError("problem.load_column names a column of problem.load; give that file")
-        if load is None and not available and (start, days, zone) != (None, None, None):
-            raise InputError(
-                "problem.start, problem.days and problem.zone need a series; give problem.load"
-            )
-        loads = None if load is None else (load, read_series(load, load_column or None, zone))
-        others = [(path, read_series(path, zone=zone)) for path in available or []]
-        named = {name for _, each in others for head in each.names for name in unit_names(head)}
-        grid = generate_grid(N or DEFAULT_AGENTS, seed) if case is None else read_grid(case, named)
-        sources = [loads, *others] if loads else others
-        notes = grid.notes + [f"{path.name}: {n}" for path, each in sources for n in each.notes]
-        timeline = Timeline.constant(grid.buses)
-        if sources:
-            chosen = len(load_column or [])
-            timeline = make_timeline(grid, loads, chosen, others, start, days, notes)
-        self.model = Model(grid, timeline, all_lines)
-        steps, graph = len(timeline.load), _graph(len(grid.units.row), seed, directed)
-        agents = {name: torch.tensor(values) for name, values in _handed_out(self.model).items()}
-        super().__init__(graph, seed, steps=steps, rounds_per_step=rounds_per_step, **agents)
-        self.rounds_per_step *= bool(sources)
-        self.tracking_gain = _GAIN_IN_STEPS if sources else _GAIN
-        self.equalities = len(self.model.network.islands)
-        self.notes = notes + self._own_notes(grid, days)
+        if not price_cap > 0:
+            raise InputError(f"problem.price_cap must be above 0, not {price_cap}")
+        grid, timeline = read_files(
+            N, seed, case, load, load_column or [], available or [], start, days, zone
+        )
+        self.scenario = scenario = Scenario(grid, timeline, all_lines)
+        self.oracle, self.hours, steps = Oracle(scenario), timeline.hours, len(timeline.load)
+        graph = GraphSequence.random(len(grid.sites), _DEGREE, seed)
+        graph = graph.with_failures(0.7, seed, directed) if directed else graph
+        own = agent.set_up({name: torch.tensor(v) for name, v in scenario.handed_out().items()})
+        super().__init__(graph, seed, steps=steps, rounds_per_step=rounds_per_step, **own)
+        self.rounds_per_step *= bool(timeline.labels)
+        self.price_cap = price_cap
+        self.tracking_gain = _GAIN_IN_STEPS if timeline.labels else _GAIN
+        self.equalities, self.notes = len(scenario.network.islands), scenario.notes()
+        if days is None and steps * self.rounds_per_step > _LONG_RUN:
+            self.notes.append(f"The series has {steps:,} steps; problem.days=3 plays three days.")
+
+    def draw(self, rounds: Tensor) -> Rows:
+        if not self.rounds_per_step:
+            return {}
+        steps = (rounds - 1).tolist()
+        load = self.agents["offset"].new_tensor(self.scenario.timeline.load[steps])
+        most = load.new_tensor(np.array([self.scenario.available(k) for k in steps]))
+        most = most[:, self.agents["unit"]]
+        return agent.learn_steps(self.agents, load, most) | {
+            "step": rounds[:, None].expand_as(most)
+        }
+
+    def memory_needed(self) -> float:
+        logged = self.steps * (self.agents["noted"].numel() + self.agents["lower"].numel())
+        grid = self.scenario.grid
+        shown = self.steps * (2 * len(grid.lines.row) + len(grid.buses.number))
+        return BYTES_AN_ENTRY * self.agents["effect"].numel() + 32 * (logged + shown)
 
     def feasible_set(self) -> Box:
         return self.step_set({})
@@ -93,73 +98,47 @@ class Grid(SteppedProblem):
     def start(self) -> Tensor:
         return (self.agents["lower"] + self.agents["upper"]) / 2
 
-    def draw(self, rounds: Tensor) -> Rows:
-        if not self.rounds_per_step:
-            return {}
-        own, steps = self.agents, (rounds - 1).tolist()
-        load = own["offset"].new_tensor(self.model.timeline.load[steps])
-        most = load.new_tensor(np.array([self.model.conditions(k).upper for k in steps]))
-        most = most[:, own["unit"]]
-        return {
-            "step": rounds[:, None].expand_as(most),
-            "offset": own["offset"] + (load[:, None, :, None] * own["by_load"]).sum(2),
-            "upper": self._pieces(most).where(own["changes"][:, None], own["upper"]),
-        }
-
     def cost(self, x: Tensor, draw: Rows) -> Tensor:
-        *others, cost = self.agents["polynomial"].unbind(1)
-        output = self._output(x)
-        for coefficient in reversed(others):
-            cost = coefficient + cost * output
-        return (cost + (self.agents["slopes"] * x).sum(1)) * self.model.timeline.hours
+        return agent.hourly_cost(self.agents, x) * self.hours
 
     def constraint(self, x: Tensor, draw: Rows) -> Tensor:
-        offset = draw.get("offset", self.agents["offset"])
-        return offset.addcmul(self.agents["effect"], self._output(x)[:, None])
+        return agent.constraint(self.agents, x, draw)
 
     def act(self, state: Rows, draw: Rows) -> Rows:
-        """Each price is noted by one agent, since all of everyone's would fill the memory."""
-        noted = state["lam"].gather(1, self.agents["noted"])
-        full = (state["x"] >= draw["upper"]).all(1) & self.agents["changes"]
-        return {"x": self._pieces(self._output(state["x"])), "price": noted, "full": full[:, None]}
+        return agent.act(self.agents, state, draw)
 
     def step_start(self, state: Rows, draw: Rows) -> Rows:
-        """A unit that gave all that it had begins by doing so again."""
-        return {"x": draw["upper"].where(self.done["full"], state["x"].minimum(draw["upper"]))}
+        return agent.step_start(state, self.done, draw)
 
     def price_range(self, state: Rows, draw: Rows) -> tuple[Tensor, Tensor]:
-        """Prices that ran away, in a step that nothing could serve, are cut back."""
-        return self.agents["least_price"], self.agents["most_price"]
+        return agent.price_range(state, draw, self.equalities, self.price_cap * self.hours)
 
     def hindsight(self, t: int) -> Optimum:
         return self._optimum(0, t)
 
     def step_optimum(self, draw: Rows) -> Optimum:
-        return self._optimum(int(draw["step"][0]) - 1, self.model.timeline.hours)
+        return self._optimum(int(draw["step"][0]) - 1, self.hours)
 
-    def memory_needed(self) -> float:
-        logged = self.steps * (self.agents["noted"].numel() + self.agents["lower"].numel())
-        shown = self.steps * (2 * len(self.model.grid.lines.row) + len(self.model.timeline.fixed))
-        return BYTES_AN_ENTRY * self.agents["effect"].numel() + 32 * (logged + shown)
+    def _optimum(self, step: int, hours: float) -> Optimum:
+        best, labels = self.oracle.optimum(step), self.scenario.timeline.labels
+        if isinstance(best, NoOptimum):
+            raise NoOptimum(f"at {labels[step]} {best}" if labels else str(best))
+        return Optimum(best.cost * hours, best.kind)
 
     def metrics(self, x: Tensor) -> dict[str, float]:
         if self.rounds_per_step:
             return {}
-        now = self.model.outcome(0, self._output(x.cpu()).numpy())
-        return {"imbalance": now.imbalance, "overload": now.overload}
+        return faults(self.scenario, 0, agent.output(self.agents, x.cpu()).numpy())
 
     def take_last_state(self, x: Tensor, lam: Tensor) -> None:
-        self._last = self._output(x.cpu())[None], lam.mean(0)[None]
+        self._last = x[None], lam.mean(0)[None]
 
     @cached_property
     def results(self) -> Results:
         """Only once the run is over."""
-        if not self.rounds_per_step:
-            output, prices = self._last
-        else:
-            output, prices = self._output(self.log["x"].cpu()), self.log["price"].mT.flatten(1)
-        hours = self.model.timeline.hours
-        return Results(self.model, output.cpu().numpy(), prices.cpu().numpy() / hours)
+        x, lam = (self.log["x"], self.log["price"].mT.flatten(1)) if self.log else self._last
+        output = agent.output(self.agents, x.cpu())
+        return Results(self.oracle, output.numpy(), lam.cpu().numpy() / self.hours)
 
     def facts(self) -> dict[str, Any]:
         return self.results.facts()
@@ -168,10 +147,8 @@ class Grid(SteppedProblem):
         return self.results.remarks(summary)
 
     def decisions(self, x: Tensor) -> Table:
-        rows = self.model.grid.units.row.tolist()
-        return ["generator", "mw"], zip(
-            rows, self.results.outcomes[-1].output.tolist(), strict=True
-        )
+        rows, output = self.scenario.grid.units.row, self.results.output[-1]
+        return ["generator", "mw"], zip(rows.tolist(), output.tolist(), strict=True)
 
     def schedule(self) -> Table:
         return self.results.schedule()
@@ -181,53 +158,3 @@ class Grid(SteppedProblem):
 
     def figures(self, x: Tensor) -> dict[str, Figure]:
         return drawing.figures(self.results)
-
-    def _output(self, x: Tensor) -> Tensor:
-        return x.sum(-1) + self.agents["starts"][:, 0]
-
-    def _pieces(self, output: Tensor) -> Tensor:
-        own = self.agents
-        return (output[..., None] - own["starts"]).relu().minimum(own["widths"])
-
-    def _optimum(self, step: int, hours: float) -> Optimum:
-        best, labels = self.model.optimum(step), self.model.timeline.labels
-        if isinstance(best, NoOptimum):
-            raise NoOptimum(f"at {labels[step]} {best}" if labels else str(best))
-        return Optimum(best.cost * hours, best.kind)
-
-    def _own_notes(self, grid: PowerGrid, days: float | None) -> list[str]:
-        carried, limited = len(set(self.model.rows.lines)), np.isfinite(grid.lines.limit).sum()
-        notes = [
-            f"Agents carry {carried:,} of {counted(limited, 'line limit')}, and the results check "
-            "them all. Losses, angle limits, ramps and commitment are ignored."
-        ]
-        if self.equalities > 1:
-            notes.append(f"The grid has {self.equalities:,} islands, each with its own balance.")
-        if days is None and self.steps * self.rounds_per_step > _LONG_RUN:
-            notes.append(f"The series has {self.steps:,} steps; problem.days=3 plays three days.")
-        return notes
-
-
-def _graph(N: int, seed: int, directed: bool) -> GraphSequence:
-    graph = GraphSequence.random(N, _DEGREE, seed)
-    return graph.with_failures(0.7, seed, directed) if directed else graph
-
-
-def _handed_out(model: Model) -> dict[str, np.ndarray]:
-    """What each agent is told at set-up."""
-    units, rows, timeline, offers = model.grid.units, model.rows, model.timeline, model.offers
-    N, count, first = len(units.row), len(rows.offset), model.conditions(0)
-    by_load = -timeline.shares @ rows.factors.T / N
-    least, most = model.usual_prices()
-    return vars(offers) | {
-        "least_price": np.tile(least, (N, 1)),
-        "most_price": np.tile(most, (N, 1)),
-        "lower": offers.pieces(first.lower),
-        "upper": offers.pieces(first.upper),
-        "effect": np.ascontiguousarray(rows.factors[:, units.bus].T),
-        "offset": np.tile((rows.offset - rows.factors @ timeline.fixed) / N, (N, 1)),
-        "by_load": np.tile(by_load, (N, 1, 1)),
-        "unit": np.arange(N),
-        "changes": np.isin(np.arange(N), timeline.varying) | np.isinf(units.upper),
-        "noted": np.arange(-(-count // N) * N).reshape(-1, N).T % count,
-    }

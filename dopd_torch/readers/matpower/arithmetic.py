@@ -1,8 +1,7 @@
 """Works out the plain arithmetic in a MATLAB file. No part of the file is ever run."""
 
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Value = NDArray[np.float64]  # always with two dimensions
+Places = NDArray[np.intp]
 
 # Bounds time and memory: a number that is computed costs 1, and a token that is read 100.
 MAX_WORK = 30_000_000
@@ -24,13 +24,7 @@ _FUNCTIONS: dict[str, np.ufunc] = {
     **{"sin": np.sin, "cos": np.cos, "tan": np.tan},
     **{"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan},
 }
-_OPERATORS: dict[str, np.ufunc] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-}
+_OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
 _COMPARISONS: dict[str, np.ufunc] = {
     **{"==": np.equal, "~=": np.not_equal, "!=": np.not_equal},
     **{"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal},
@@ -39,6 +33,10 @@ _COMPARISONS: dict[str, np.ufunc] = {
 
 class Unsupported(Exception):
     """The code goes beyond plain arithmetic, or is wrong."""
+
+
+class TooLong(Unsupported):
+    """The code takes more than `MAX_WORK` to work out."""
 
 
 def to_float(number: str) -> float:
@@ -53,38 +51,34 @@ class Workspace:
     work: int = 0
 
     def evaluate(self, expression: str) -> Value:
-        with self._parsing(expression) as parser:
-            return parser.sum()
+        return self._parse(expression, _Parser.sum)
 
     def holds(self, condition: str) -> bool:
-        with self._parsing(condition) as parser:
-            return parser.condition()
+        return self._parse(condition, _Parser.condition)
 
     def assign_part(self, target: str, value: Value) -> None:
         """Sets `name(rows, columns)`, which must exist already."""
-        with self._parsing(target) as parser:
-            whole = parser.variable(parser.take())
-            rows, columns = parser.subscripts(whole)
-            if value.size != 1:
-                shape = (rows.size, columns.size)
-                _require(value.shape == shape or (1 in shape and value.shape == shape[::-1]))
-                value = value.reshape(shape)
-            whole[rows, columns] = value
+        whole, (rows, columns) = self._parse(target, _Parser.target)
+        if value.size != 1:
+            shape = (rows.size, columns.size)
+            _require(value.shape == shape or (1 in shape and value.shape == shape[::-1]))
+            value = value.reshape(shape)
+        whole[rows, columns] = value
 
     def spend(self, work: int) -> None:
         self.work += work
-        _require(self.work <= MAX_WORK)
+        if self.work > MAX_WORK:
+            raise TooLong
 
-    @contextmanager
-    def _parsing(self, code: str) -> Iterator["_Parser"]:
+    def _parse(self, code: str, read: Callable[["_Parser"], Any]) -> Any:
         try:
             # Where NumPy finds a result invalid, MATLAB's may be complex.
             with np.errstate(all="ignore", invalid="raise"):
-                parser = _Parser(self, code)
-                yield parser
+                result = read(parser := _Parser(self, code))
         except (FloatingPointError, RecursionError):
             raise Unsupported from None
         _require(not parser.token)
+        return result
 
 
 def _require(condition: object) -> None:
@@ -113,15 +107,15 @@ class _Parser:
         self.position, self.spaced, self.token = match.end(), bool(match[1]), match[2]
         return taken
 
-    def expect(self, token: str) -> None:
-        _require(self.take() == token)
+    def accept(self, *tokens: str) -> str:
+        """Takes the next token if it is one of these."""
+        return self.take() if self.token in tokens else ""
 
     def condition(self) -> bool:
         """Comparisons exist only here, so that a mask is never taken for row numbers."""
         if self.token == "(" and self.code.rstrip().endswith(")") and self.code.count("(") == 1:
             return self._enclosed(self.condition)
-        if self.token in ("~", "!"):
-            self.take()
+        if self.accept("~", "!"):
             return not _scalar(self._operand())
         left = _scalar(self.sum())
         if self.token in _COMPARISONS:
@@ -173,9 +167,9 @@ class _Parser:
             return np.array([[to_float(token)]])
         called = self.token == "(" and not (self.in_list and self.spaced)
         if token in self.workspace.values:
-            value = self.variable(token)
+            value = self._variable(token)
             if called:
-                return value[self.subscripts(value)]
+                return value[self._enclosed(lambda: self._subscripts(value))]
             self.workspace.spend(value.size)
             return value.copy()
         if called and token in _FUNCTIONS:
@@ -186,11 +180,11 @@ class _Parser:
         return np.array([[_CONSTANTS[token]]])
 
     def _enclosed(self, read: Callable[[], Any], brackets: str = "()") -> Any:
-        self.expect(brackets[0])
+        _require(self.accept(brackets[0]))
         outer, self.in_list = self.in_list, brackets == "[]"
         inner = read()
         self.in_list = outer
-        self.expect(brackets[1])
+        _require(self.accept(brackets[1]))
         return inner
 
     def _rows(self) -> Value:
@@ -207,40 +201,38 @@ class _Parser:
         except ValueError:
             raise Unsupported from None
 
-    def variable(self, name: str) -> Value:
+    def _variable(self, name: str) -> Value:
         if (value := self.workspace.values.get(name)) is None:
             raise Unsupported
         return value
 
-    def subscripts(self, value: Value) -> tuple[NDArray[np.intp], ...]:
-        def read() -> tuple[NDArray[np.intp], ...]:
-            rows = self._subscript(value.shape[0])
-            self.expect(",")
-            columns = self._subscript(value.shape[1])
-            self.workspace.spend(rows.size * columns.size)
-            return np.ix_(rows, columns)
+    def target(self) -> tuple[Value, tuple[Places, ...]]:
+        whole = self._variable(self.take())
+        return whole, self._enclosed(lambda: self._subscripts(whole))
 
-        return self._enclosed(read)
+    def _subscripts(self, value: Value) -> tuple[Places, ...]:
+        rows = self._range(value.shape[0])
+        _require(self.accept(","))
+        columns = self._range(value.shape[1])
+        self.workspace.spend(rows.size * columns.size)
+        return np.ix_(rows, columns)
 
-    def _subscript(self, size: int) -> NDArray[np.intp]:
-        """`:`, a range, or a list of different places. MATLAB counts them from 1."""
-
-        def places() -> NDArray[np.intp]:
-            if self.token == "end":
-                self.take()
-                return np.array([size - 1])
-            listed = self.sum().ravel(order="F")
-            _require(((listed >= 1) & (listed <= size) & (listed == listed.round())).all())
-            _require(len(np.unique(listed)) == len(listed))
-            return listed.astype(np.intp) - 1
-
-        if self.token == ":":
-            self.take()
+    def _range(self, size: int) -> Places:
+        """`:`, `first:last`, or a list of places."""
+        if self.accept(":"):
             return np.arange(size)
-        first = places()
-        if self.token != ":":
+        first = self._places(size)
+        if not self.accept(":"):
             return first
-        self.take()
-        last = places()
+        last = self._places(size)
         _require(first.size == last.size == 1 and first <= last)
         return np.arange(first[0], last[0] + 1)
+
+    def _places(self, size: int) -> Places:
+        """Each may come only once. MATLAB counts them from 1."""
+        if self.accept("end"):
+            return np.array([size - 1])
+        listed = self.sum().ravel(order="F")
+        _require(((listed >= 1) & (listed <= size) & (listed == listed.round())).all())
+        _require(len(np.unique(listed)) == len(listed))
+        return listed.astype(np.intp) - 1

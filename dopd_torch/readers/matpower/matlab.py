@@ -4,20 +4,19 @@ import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from urllib.parse import unquote
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dopd_torch.readers.matpower.arithmetic import (
-    MAX_WORK,
-    NUMBER,
-    Unsupported,
-    Workspace,
-    to_float,
-)
+from dopd_torch.readers.matpower.arithmetic import NUMBER, TooLong, Unsupported, Workspace, to_float
 from dopd_torch.readers.matpower.source import CONTINUED, statements
-from dopd_torch.readers.messages import FilePath, quoted, refusal
+from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
 from dopd_torch.readers.tables.text import is_json, read_text
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Labels = dict[str, list[list[str]]]  # The fields that hold more than [], and their rows of text.
 
 _FUNCTION = re.compile(r"function\b\s*+(?:\[?\s*+(\w++)\s*+\]?\s*+=)?")
 _ASSIGNMENT = re.compile(r"([^=]++)=(?!=|\s*+[\w.]++\s*+=[^=])\s*+(.*)", re.DOTALL)
@@ -45,23 +44,37 @@ _INDEX_FUNCTIONS = {
         "idx_cost": ["PW_LINEAR POLYNOMIAL", "MODEL STARTUP SHUTDOWN NCOST COST"],
     }.items()
 }
+_COLUMNS = {name: k - 1 for names in _INDEX_FUNCTIONS.values() for name, k in names.items()}
 
 
 @dataclass(frozen=True)
 class Matrix:
+    """`bus["PD"]` is a column, by MATPOWER's name for it."""
+
     path: FilePath
     name: str
-    values: NDArray[np.float64]
-    lines: list[int]
+    values: Floats
+    lines: Integers  # of the file, for each row
+    rows: Integers  # counted from 1
 
-    def refuse_any(self, rows: NDArray[np.bool_], cause: str, fix: str) -> None:
-        if rows.any():
-            row = int(rows.argmax())
-            raise refusal(self.path, self.lines[row], f"{self.name} row {row + 1} {cause}", fix)
+    def __getitem__(self, column: str) -> Floats:
+        return self.values[:, _COLUMNS[column]]
+
+    def has(self, column: str) -> bool:
+        return _COLUMNS[column] < self.values.shape[1]
+
+    def only(self, rows: NDArray) -> "Matrix":
+        return Matrix(self.path, self.name, self.values[rows], self.lines[rows], self.rows[rows])
+
+    def refuse_any(self, bad: NDArray[np.bool_], cause: str, fix: str) -> None:
+        if bad.any():
+            cause = f"{self.name} row {self.rows[bad][0]} {cause}"
+            raise refusal(self.path, self.lines[bad][0], cause, fix)
 
 
-def read_matrices(path: FilePath, names: Collection[str]) -> dict[str, Matrix]:
-    """The named fields of the struct that the file returns, or its variables of those names.
+def read_matrices(path: FilePath, widths: dict[str, int]) -> tuple[list[Matrix], Labels]:
+    """The named fields of the struct that the file returns, or its variables of those names,
+    each with at least so many columns.
 
     Plain arithmetic and `if` on known numbers are worked out. Other assignments are passed over
     if the matrices do not depend on them. Any other code could change these, and so is refused.
@@ -70,7 +83,7 @@ def read_matrices(path: FilePath, names: Collection[str]) -> dict[str, Matrix]:
     if is_json(text):
         fix = "give a .m file, as MATPOWER's savecase writes it"
         raise refusal(path, None, "this is JSON, not a MATPOWER case", fix)
-    script = _Script(path, names)
+    script = _Script(path, widths)
     for line, statement in _reached(path, statements(path, text), script.workspace):
         function = _FUNCTION.match(statement)
         if statement == "return" or (function and script.matrices):
@@ -88,26 +101,14 @@ def read_matrices(path: FilePath, names: Collection[str]) -> dict[str, Matrix]:
                 cause = f"this is not a MATPOWER case, as {quoted(statement)} shows"
                 raise refusal(path, line, cause, "give a .m file that sets mpc.bus and mpc.gen")
             raise refusal(path, line, f"{quoted(statement)} is code that is not run here", _RUN_IT)
-    for name in names:
-        if name not in script.matrices:
-            wanted = script.full_name(name)
+    for name, least in widths.items():
+        wanted = script.full_name(name)
+        if (matrix := script.matrices.get(name)) is None:
             raise refusal(path, None, f"found no {wanted}", f"add {wanted} = [...] with its rows")
-    return script.matrices
-
-
-def read_labels(path: FilePath) -> dict[str, list[list[str]]]:
-    """Every field that the file sets to more than [], with the rows of text in it, if any."""
-    strings: list[str] = []
-    fields = {}
-    for _, statement in statements(path, read_text(path)[0], strings):
-        assignment = _ASSIGNMENT.fullmatch(statement)
-        if assignment and (target := _TARGET.fullmatch(assignment[1].strip())):
-            value = assignment[2]
-            rows = re.split(r"[;\n]", value) if value.startswith("{") else []
-            texts = [[strings[int(k)] for k in re.findall(r"'(\d+)'", row)] for row in rows]
-            if target[2] and value.strip("[]{} \t\n"):
-                fields[target[2]] = [row for row in texts if row]
-    return fields
+        if (width := matrix.values.shape[1]) < least:
+            cause = f"{wanted} has {counted(width, 'column')}"
+            raise refusal(path, matrix.lines[0], cause, f"give at least the first {least}")
+    return [script.matrices[name] for name in widths], script.labels
 
 
 def _reached(
@@ -154,6 +155,7 @@ class _Script:
         self.path, self.names, self.struct = path, names, "mpc"
         self.workspace = Workspace()
         self.matrices: dict[str, Matrix] = {}
+        self.labels: Labels = {}
 
     def full_name(self, name: str) -> str:
         return f"{self.struct}.{name}" if self.struct else name
@@ -172,14 +174,17 @@ class _Script:
                 if several or changed[0] not in wanted:
                     raise Unsupported
                 self._assign_matrix(wanted[changed[0]], target, value_line, value)
-            except Unsupported:
-                tired = self.workspace.work > MAX_WORK
-                kind = "too long to work out" if tired else "more than arithmetic on known numbers"
+            except Unsupported as error:
+                long = isinstance(error, TooLong)
+                kind = "too long to work out" if long else "more than arithmetic on known numbers"
                 cause = f"{quoted(target)} is computed in code that is {kind}"
                 raise refusal(self.path, line, cause, _RUN_IT) from None
 
     def _assign_aside(self, target: str, changed: list[str], value: str) -> None:
         """Sets a variable that a conversion may use later, or else marks it as unknown."""
+        if (field := _TARGET.fullmatch(target)) and field[2] and value.strip("[]{} \t\n"):
+            rows = (re.findall("'(.*?)'", row) for row in re.split(r"[;\n]", value))
+            self.labels[field[2]] = [list(map(unquote, row)) for row in rows if row]
         known = {}
         if re.fullmatch(r"\[[\w\s,~]*+\]", target):
             numbers = _INDEX_FUNCTIONS.get(value.removesuffix("()"), {}).values()
@@ -203,9 +208,10 @@ class _Script:
             values = self.workspace.evaluate(value)
             lines = [line] * len(values)
         self.workspace.values[full_name] = values
-        self.matrices[name] = Matrix(self.path, full_name, values, lines)
+        rows = np.arange(len(values)) + 1
+        self.matrices[name] = Matrix(self.path, full_name, values, np.array(lines), rows)
 
-    def _literal(self, line: int, name: str, body: str) -> tuple[NDArray[np.float64], list[int]]:
+    def _literal(self, line: int, name: str, body: str) -> tuple[Floats, list[int]]:
         rows: list[list[float]] = []
         lines = []
         for text in body.split("\n"):
@@ -230,8 +236,8 @@ class _Script:
             return [[to_float(cell) for cell in cells]] if cells else []
         try:
             return self.workspace.evaluate(f"[{row}]").tolist()
+        except TooLong:
+            raise
         except Unsupported:
-            if self.workspace.work > MAX_WORK:
-                raise
             cause = f"{quoted(' '.join(others))} in {name} is not a number or plain arithmetic"
             raise refusal(self.path, line, cause, "write its value") from None

@@ -1,25 +1,16 @@
 """A MATPOWER case with its buses and branches, for the DC power flow."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dopd_torch.readers.matpower import case as matpower
-from dopd_torch.readers.matpower.costs import MAX_MAGNITUDE, Cost
-from dopd_torch.readers.matpower.matlab import Matrix, read_labels
+from dopd_torch.readers.matpower.case import ISOLATED, LEAST_COLUMNS, PowerCase, listed_case
+from dopd_torch.readers.matpower.costs import MAX_MAGNITUDE
+from dopd_torch.readers.matpower.matlab import Floats, Integers, Matrix, read_matrices
 from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
-
-# Columns as in MATPOWER's caseformat, counted from 0.
-_NUMBER, _TYPE, _PD, _GS, _AREA = 0, 1, 2, 4, 6
-_GEN_BUS, _STATUS, _PMIN = 0, 7, 9
-_ENDS, _X, _RATE_A, _TAP, _SHIFT, _BR_STATUS = [0, 1], 3, 5, 8, 9, 10
-_LEAST_COLUMNS = matpower.LEAST_COLUMNS | {"bus": 7, "branch": 11, "baseMVA": 1}
-_ISOLATED = 4
+_LEAST_COLUMNS = LEAST_COLUMNS | {"bus": 7, "branch": 11, "baseMVA": 1}
 _UNLIMITED = 1e10  # MATPOWER takes a rating from here up as none.
 _IGNORED = {"dcline": "DC lines", "A": "user constraints", "N": "user costs"}
 
@@ -44,54 +35,52 @@ class Lines:
 
 
 @dataclass(frozen=True)
-class Units:
-    row: Integers  # of mpc.gen, counted from 1
-    bus: Integers  # a place in `Buses`
-    lower: Floats  # MW
-    upper: Floats  # MW, or infinite
-    costs: list[Cost]
-    name: list[str]  # blank where the case has none
-    fuel: list[str]
-
-
-@dataclass(frozen=True)
 class PowerGrid:
-    """What is in service."""
+    """What is in service. A unit's upper limit may be infinite."""
 
     buses: Buses
     lines: Lines
-    units: Units
-    notes: list[str]
+    units: PowerCase
+    sites: Integers  # Each unit's place in `Buses`.
+    names: list[str]  # of the units; blank where the case has none
+    fuels: list[str]
 
 
 def read_grid(path: FilePath, varying: Collection[str] = ()) -> PowerGrid:
     """The units whose `gen_name` is in `varying` are put in service, with a Pmin of 0."""
-    bus, gen, gencost, branch, base = matpower.case_matrices(path, _LEAST_COLUMNS)
-    labels = read_labels(path)
-    notes: list[str] = []
-    matpower.total_demand(bus, notes)  # for its checks and notes
-    buses = _buses(bus)
-    lines = _lines(branch, base, bus, buses, notes)
-    units = _units(gen, gencost, bus, buses, labels, varying, notes)
-    notes += [
-        f"Ignored the case's {what} (mpc.{field})."
-        for field, what in _IGNORED.items()
-        if field in labels
-    ]
-    return PowerGrid(buses, lines, units, notes)
+    (bus, gen, gencost, branch, base), labels = read_matrices(path, _LEAST_COLUMNS)
+    count = len(gen.rows)
+    names = _column(labels.get("gen_name", []), count, 0)
+    fuels = _column(labels.get("genfuel", []), count, 0)
+    fuels = fuels if any(fuels) else _column(labels.get("gen_name", []), count, 2)
+    if varying and not any(names):
+        cause = f"found no mpc.gen_name with a name for each of {counted(count, 'generator')}"
+        raise refusal(path, None, cause, "add it, so that problem.available can name them")
+    for name in varying:
+        if names.count(name) > 1:
+            cause = f"mpc.gen_name has {quoted(name)} more than once"
+            raise refusal(path, None, cause, "give each generator its own name")
+    varies = [k for k, name in enumerate(names) if name in varying]
+    gen["GEN_STATUS"][varies], gen["PMIN"][varies] = 1, 0
+    buses, units = _buses(bus), listed_case(bus, gen, gencost, varies)
+    gen = gen.only(running := units.row - 1)
+    gen.refuse_any(np.isinf(units.lower), "has no finite Pmin", "give it one in MW")
+    lines = _lines(branch, base, bus, buses, units.notes)
+    for field, what in _IGNORED.items():
+        if field in labels:
+            units.notes.append(f"Ignored the case's {what} (mpc.{field}).")
+    names, fuels = ([texts[k] for k in running] for texts in (names, fuels))
+    return PowerGrid(buses, lines, units, _places(buses, gen["GEN_BUS"]), names, fuels)
 
 
 def _buses(bus: Matrix) -> Buses:
-    for name, column in (("bus number", _NUMBER), ("area", _AREA)):
-        values = bus.values[:, column]
+    for name, values in (("bus number", bus["BUS_I"]), ("area", bus["BUS_AREA"])):
         whole = (np.abs(values) <= MAX_MAGNITUDE) & (values == values.round())
         bus.refuse_any(~whole, f"has no whole {name}", "give it one")
-    repeated = np.ones(len(bus.values), bool)
-    repeated[np.unique(bus.values[:, _NUMBER], return_index=True)[1]] = False
-    bus.refuse_any(repeated, "repeats a bus number", "give each bus its own")
-    kept = bus.values[bus.values[:, _TYPE] != _ISOLATED]
-    number, area = kept[:, [_NUMBER, _AREA]].T.astype(np.int64)
-    return Buses(number, area, kept[:, _PD], kept[:, _GS])
+    firsts = np.unique(bus["BUS_I"], return_index=True)[1]
+    bus.refuse_any(~np.isin(bus.rows - 1, firsts), "repeats a bus number", "give each bus its own")
+    bus = bus.only(bus["BUS_TYPE"] != ISOLATED)
+    return Buses(bus["BUS_I"].astype(int), bus["BUS_AREA"].astype(int), bus["PD"], bus["GS"])
 
 
 def _places(buses: Buses, numbers: Floats) -> Integers:
@@ -102,67 +91,23 @@ def _places(buses: Buses, numbers: Floats) -> Integers:
 def _lines(branch: Matrix, base: Matrix, bus: Matrix, buses: Buses, notes: list[str]) -> Lines:
     if base.values.size != 1 or not 0 < base.values.item() <= MAX_MAGNITUDE:
         raise refusal(base.path, base.lines[0], f"{base.name} is not above 0", "write 100, say")
-    values = branch.values
-    status, ends, rating = values[:, _BR_STATUS], values[:, _ENDS], values[:, _RATE_A]
+    status, ends = branch["BR_STATUS"], np.array([branch["F_BUS"], branch["T_BUS"]])
     branch.refuse_any(~np.isin(status, [0, 1]), "has an unknown status", "write 1 or 0")
-    unknown = (status > 0) & ~np.isin(ends, bus.values[:, _NUMBER]).all(axis=1)
+    unknown = (status > 0) & ~np.isin(ends, bus["BUS_I"]).all(axis=0)
     branch.refuse_any(unknown, f"ends at a bus that {bus.name} lacks", "correct its bus number")
-    live = (status > 0) & np.isin(ends, buses.number).all(axis=1)
-    usable = (np.abs(values[:, [_X, _TAP, _SHIFT]]) <= MAX_MAGNITUDE).all(axis=1)
-    branch.refuse_any(live & ~usable, "has no finite x, ratio or angle", "give it numbers")
-    branch.refuse_any(live & ~(rating >= 0), "has a RATE_A below 0, or NaN", "write 0 for no limit")
-    reactance = values[:, _X] * np.where(values[:, _TAP] == 0, 1, values[:, _TAP])
-    shorted = live & (np.abs(reactance) < 1 / MAX_MAGNITUDE)
-    branch.refuse_any(shorted, "has no reactance", "give it a small x, or merge its two buses")
+    live = (status > 0) & np.isin(ends, buses.number).all(axis=0)
     if stopped := (~live).sum():
         notes.append(f"Skipped {counted(stopped, 'branch row')} out of service or isolated.")
-    return Lines(
-        np.flatnonzero(live) + 1,
-        _places(buses, ends[live].T),
-        base.values.item() / reactance[live],
-        np.radians(values[live, _SHIFT]),
-        np.where((rating == 0) | (rating >= _UNLIMITED), np.inf, rating)[live],
-    )
-
-
-def _units(
-    gen: Matrix,
-    gencost: Matrix,
-    bus: Matrix,
-    buses: Buses,
-    labels: dict[str, list[list[str]]],
-    varying: Collection[str],
-    notes: list[str],
-) -> Units:
-    count = len(gen.values)
-    names = _column(labels.get("gen_name", []), count, 0)
-    fuels = _column(labels.get("genfuel", []), count, 0)
-    fuels = fuels if any(fuels) else _column(labels.get("gen_name", []), count, 2)
-    if varying and not any(names):
-        cause = f"found no mpc.gen_name with a name for each of {counted(count, 'generator')}"
-        raise refusal(gen.path, None, cause, "add it, so that problem.available can name them")
-    for name in varying:
-        if names.count(name) > 1:
-            cause = f"mpc.gen_name has {quoted(name)} more than once"
-            raise refusal(gen.path, None, cause, "give each generator its own name")
-    varies = np.array([name in varying for name in names])
-    gen = replace(gen, values=gen.values.copy())
-    gen.values[varies, _STATUS], gen.values[varies, _PMIN] = 1, 0
-    running = matpower.in_service(gen, bus, notes)
-    lower, upper = matpower.output_limits(gen, running)
-    bottomless = running & (gen.values[:, _PMIN] < -MAX_MAGNITUDE)
-    gen.refuse_any(bottomless, "has no finite Pmin", "give it one in MW")
-    costs = matpower.unit_costs(gencost, running, lower, upper, notes)
-    if (
-        varies.any()
-    ):  # A series may go past Pmax, so those units need all the pieces of their costs.
-        unbounded = np.where(varies[running], np.inf, upper)
-        costs = matpower.unit_costs(gencost, running, lower, unbounded, [])
-    rows = np.flatnonzero(running)
-    site = _places(buses, gen.values[rows, _GEN_BUS])
-    return Units(
-        rows + 1, site, lower, upper, costs, [names[k] for k in rows], [fuels[k] for k in rows]
-    )
+    branch, ends = branch.only(live), _places(buses, ends[:, live])
+    x, tap, shift, rating = (branch[name] for name in ("BR_X", "TAP", "SHIFT", "RATE_A"))
+    usable = np.abs([x, tap, shift]).max(axis=0) <= MAX_MAGNITUDE
+    branch.refuse_any(~usable, "has no finite x, ratio or angle", "give it numbers")
+    branch.refuse_any(~(rating >= 0), "has a RATE_A below 0, or NaN", "write 0 for no limit")
+    reactance = x * np.where(tap == 0, 1, tap)
+    shorted = np.abs(reactance) < 1 / MAX_MAGNITUDE
+    branch.refuse_any(shorted, "has no reactance", "give it a small x, or merge its two buses")
+    limit = np.where((rating == 0) | (rating >= _UNLIMITED), np.inf, rating)
+    return Lines(branch.rows, ends, base.values.item() / reactance, np.radians(shift), limit)
 
 
 def _column(rows: list[list[str]], count: int, column: int) -> list[str]:

@@ -1,7 +1,8 @@
-"""Splits MATLAB or Octave source into statements, without its comments and strings."""
+"""Splits MATLAB or Octave source into statements, without its comments."""
 
 import re
 from collections.abc import Iterator
+from urllib.parse import quote
 
 from dopd_torch.readers.messages import FilePath, refusal
 from dopd_torch.readers.tables.text import iterate_lines
@@ -16,14 +17,9 @@ _BRACKET = re.compile(r"[][(){}]")
 _BRACKET_OR_END = re.compile(r"[][(){};,\n]")
 
 
-def statements(
-    path: FilePath, text: str, strings: list[str] | None = None
-) -> Iterator[tuple[int, str]]:
-    """Each statement, with the line that it starts on.
-
-    If a list is given, the strings are added to it, and each is replaced by its place there: '7'.
-    """
-    code = _without_comments(path, text, strings)
+def statements(path: FilePath, text: str) -> Iterator[tuple[int, str]]:
+    """Each statement, with the line that it starts on."""
+    code = _without_comments(path, text)
     line, start, position, depth = 1, 0, 0, 0
     while match := (_BRACKET if depth else _BRACKET_OR_END).search(code, position):
         position = match.end()
@@ -41,15 +37,15 @@ def statements(
         raise refusal(path, line, "a bracket is never closed", fix)
 
 
-def _without_comments(path: FilePath, text: str, strings: list[str] | None) -> str:
-    """The code line for line, with its strings emptied."""
+def _defused(match: re.Match[str]) -> str:
+    """A comment goes. A string is percent-encoded, so that nothing in it looks like code."""
+    if (mark := match[0][0]) in "'\"":
+        return f"'{quote(match[0][1:-1].replace(2 * mark, mark), safe=' ')}'"
+    return CONTINUED if mark == "." else ""
 
-    def replacement(match: re.Match[str]) -> str:
-        if strings is not None and (quote := match[0][0]) in "'\"":
-            strings.append(match[0][1:-1].replace(2 * quote, quote))
-            return f"'{len(strings) - 1}'"
-        return {".": CONTINUED, "'": "''", '"': "''"}.get(match[0][0], "")
 
+def _without_comments(path: FilePath, text: str) -> str:
+    """The code line for line."""
     lines: list[str] = []
     block_depth = 0
     for line in iterate_lines(path, text):
@@ -58,6 +54,6 @@ def _without_comments(path: FilePath, text: str, strings: list[str] | None) -> s
         if block_depth or marker.startswith(("%", "#")):
             lines.append(CONTINUED if lines and lines[-1].endswith(CONTINUED) else "\n")
         else:
-            lines.append(_STRING_OR_COMMENT.sub(replacement, line))
+            lines.append(_STRING_OR_COMMENT.sub(_defused, line))
         block_depth -= block_depth > 0 and marker in ("%}", "#}")
     return "".join(lines) + "\n"

@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from dopd_torch.problems.grid.results import Results
-from dopd_torch.readers.matpower.power_grid import Floats
+from dopd_torch.problems.dispatch.report import draw_outputs
+from dopd_torch.problems.grid.report import Results
+from dopd_torch.readers.matpower.matlab import Floats
 
 _MOST_LAYERS = 9
 _LINES_IN_TIME, _LINES_AT_ONCE = 6, 15
@@ -33,7 +34,7 @@ def figures(results: Results) -> dict[str, Figure]:
 def _time_axis(axes: Axes, results: Results) -> Any:
     """The steps' edges, on the first step's clock. Infeasible steps are hatched."""
     first = datetime.fromisoformat(results.labels[0])
-    step = timedelta(hours=results.model.timeline.hours)
+    step = timedelta(hours=results.scenario.timeline.hours)
     edges = [first.replace(tzinfo=None) + k * step for k in range(len(results.labels) + 1)]
     bounds = np.flatnonzero(np.diff(np.r_[True, results.feasible, True])).reshape(-1, 2)
     for k, (begin, end) in enumerate(bounds):
@@ -52,8 +53,8 @@ def _held(values: Floats) -> Floats:
 
 def _layers(results: Results) -> dict[str, Floats]:
     """Output by fuel where the case names them, else by unit; the steadiest first."""
-    units, output = results.model.grid.units, np.array([now.output for now in results.outcomes])
-    named = zip(units.fuel, units.name, units.row, strict=True)
+    grid, output = results.scenario.grid, results.output
+    named = zip(grid.fuels, grid.names, grid.units.row, strict=True)
     kinds = np.array(
         [(fuel or name or f"generator {row}")[:30].lstrip("_") for fuel, name, row in named]
     )
@@ -72,19 +73,17 @@ def _stack(axes: Axes, results: Results) -> None:
         colors = colormaps["tab10"](np.arange(len(layers)))
         heights = [_held(layer) for layer in layers.values()]
         axes.stackplot(edges, heights, labels=list(layers), colors=colors, step="post", alpha=0.8)
-    demand = _held(np.array([now.demand for now in results.outcomes]))
-    axes.step(edges, demand, "k", where="post", linewidth=1.2, label="demand")
+    axes.step(edges, _held(results.demand), "k", where="post", linewidth=1.2, label="demand")
     axes.set(title="Output under demand", ylabel="MW")
 
 
 def _price_band(axes: Axes, results: Results) -> None:
     edges = _time_axis(axes, results)
-    prices = _held(np.where(results.feasible[:, None], results.prices, np.nan))
-    reached = prices[:, results.model.network.islands.any(axis=0)]
-    least, middle, most = np.quantile(reached, [0, 0.5, 1], axis=1)
+    prices = np.where(results.feasible[:, None], results.prices, np.nan)
+    reached = prices[:, results.scenario.network.islands.any(axis=0)]
     # As stairs, a step keeps its whole width beside one that has no price.
+    least, middle, most = np.quantile(reached, [0, 0.5, 1], axis=1).repeat(2, axis=1)
     times = np.repeat(edges, 2)[1:-1]
-    least, middle, most = (np.repeat(values[:-1], 2) for values in (least, middle, most))
     axes.fill_between(times, least, most, alpha=0.3, linewidth=0, label="all buses")
     axes.plot(times, middle, label="median bus")
     axes.set(title="The agents' prices", ylabel="price of a MWh")
@@ -94,27 +93,24 @@ def _most_loaded(results: Results, count: int) -> Any:
     """By their peaks, and those that reach the limit by their means."""
     loading = results.loading[results.feasible] if results.feasible.any() else results.loading
     order = np.lexsort([-loading.mean(axis=0), -loading.max(axis=0).clip(max=0.99)])
-    return order[np.isfinite(results.model.grid.lines.limit[order])][:count]
+    return order[np.isfinite(results.scenario.grid.lines.limit[order])][:count]
 
 
 def _loading(axes: Axes, results: Results) -> None:
     edges = _time_axis(axes, results)
     for line in _most_loaded(results, _LINES_IN_TIME):
-        name = results.model.network.line_name(line)
+        name = results.scenario.network.line_name(line)
         axes.step(edges, 100 * _held(results.loading[:, line]), where="post", label=name)
     axes.axhline(100, color="k", linestyle=":", linewidth=1)
     axes.set(title="The most loaded lines", ylabel="% of the limit", ylim=(0, None))
 
 
 def _units(axes: Axes, results: Results) -> None:
-    now, (_, lower, upper) = results.outcomes[0], results.model.conditions(0)
-    order = np.argsort(-now.output, kind="stable")
-    axes.stairs(upper[order], fill=True, color="0.85", label="capacity")
-    axes.stairs(now.output[order], fill=True, label="output")
-    axes.stairs(lower[order], color="C1", linewidth=0.7, label="minimum")
-    title = f"Supply {now.output.sum():,.1f} MW, demand {now.demand:,.1f} MW"
-    axes.set(title=title, xlabel="generators, by output", ylabel="MW")
-    axes.locator_params("x", integer=True)
+    scenario, output = results.scenario, results.output[0]
+    levels = np.array([scenario.grid.units.lower, output, scenario.available(0)])
+    draw_outputs(axes, levels[:, np.argsort(-output, kind="stable")])
+    title = f"Supply {output.sum():,.1f} MW, demand {results.demand[0]:,.1f} MW"
+    axes.set(title=title, xlabel="generators, by output")
 
 
 def _prices(axes: Axes, results: Results) -> None:
@@ -127,7 +123,7 @@ def _prices(axes: Axes, results: Results) -> None:
 
 def _bars(axes: Axes, results: Results) -> None:
     lines = sorted(_most_loaded(results, _LINES_AT_ONCE), key=lambda line: results.loading[0, line])
-    names = [results.model.network.line_name(line) for line in lines]
+    names = [results.scenario.network.line_name(line) for line in lines]
     axes.bar_label(axes.barh(names, 100 * results.loading[0, lines]), fmt="%.1f", padding=3)
     axes.axvline(100, color="k", linestyle=":", linewidth=1)
     axes.margins(x=0.08)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dopd_torch.problems.base import require_memory
-from dopd_torch.problems.grid.network import DcNetwork
-from dopd_torch.problems.grid.timeline import Timeline
-from dopd_torch.readers.matpower.power_grid import Floats, Integers
+from dopd_torch.problems.grid.scenario.network import DcNetwork
+from dopd_torch.problems.grid.scenario.timeline import Timeline
+from dopd_torch.readers.matpower.matlab import Floats, Integers
 
 _NUMBERS_AT_A_TIME = 1 << 20
 BYTES_AN_ENTRY = 800  # For one agent and one row: its state, its messages and their copies.
@@ -60,7 +60,7 @@ class _Reach:
         self, network: DcNetwork, timeline: Timeline, lower: Floats, upper: Floats
     ) -> None:
         self.network, self.timeline, self.lower, self.upper = network, timeline, lower, upper
-        self.sites = network.grid.units.bus
+        self.sites = network.grid.sites
         own, first = (timeline.shares != 0) @ network.grid.buses.load, timeline.load[0].clip(0)
         usual = np.array([own / own.sum(), first / first.sum() if first.any() else own / own.sum()])
         self.least_share = usual.min(axis=0) / _SHARE_STRAYS
@@ -90,12 +90,12 @@ class _Reach:
         size = np.abs(by_unit).max(axis=1)
         movable = np.flatnonzero(size > _ROUNDING)
         direction = (by_unit[movable] / size[movable, None]).round(7) + 0.0
-        family = np.unique(direction, axis=0, return_inverse=True)[1].ravel()
         at_first = (offset - factors @ self.timeline.demand(0))[movable] / size[movable]
-        tightest: dict[int, int] = {}
-        for place in np.argsort(-at_first, kind="stable"):
-            tightest.setdefault(family[place], movable[place])
-        rival = np.array([tightest[each] for each in family.tolist()], np.int64)
+        order = np.argsort(-at_first, kind="stable")  # So the first of each family is its tightest.
+        _, first, family = np.unique(
+            direction[order], return_index=True, return_inverse=True, axis=0
+        )
+        rival = movable[order][first][family.ravel()][order.argsort()]
         ratio = size[movable] / size[rival]
         excess = self.most(factors[movable] - ratio[:, None] * factors[rival])
         excess += offset[movable] - ratio * offset[rival]

@@ -6,7 +6,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from dopd_torch.errors import InputError
-from dopd_torch.readers.matpower.power_grid import Floats, Integers, PowerGrid
+from dopd_torch.readers.matpower.matlab import Floats, Integers
+from dopd_torch.readers.matpower.power_grid import PowerGrid
 
 
 class DcNetwork:
@@ -23,7 +24,7 @@ class DcNetwork:
         incidence = sparse.csr_array((np.repeat([1.0, -1.0], count), places), (count, size))
         part = connected_components(incidence.T @ incidence, directed=False)[1]
         # [islands, buses]. A part without a unit has no balance to keep, and must have no load.
-        self.islands = np.unique(part[grid.units.bus])[:, None] == part
+        self.islands = np.unique(part[grid.sites])[:, None] == part
         self._refuse_unsupplied()
         self._free = np.setdiff1d(np.arange(size), np.unique(part, return_index=True)[1])
         by_angle = sparse.diags_array(lines.susceptance, shape=(count, count)) @ incidence
@@ -34,16 +35,16 @@ class DcNetwork:
             raise InputError(
                 "the branches' reactances cancel, so the flows are undefined; check the negative x"
             ) from None
-        members = self.islands[:, grid.units.bus]
+        self.members = members = self.islands[:, grid.sites].astype(float)  # [islands, units]
         rigid = (members @ weight == 0) @ members  # Where no unit can move, all count alike.
-        at_bus = np.bincount(grid.units.bus, weight + rigid, size)
+        at_bus = np.bincount(grid.sites, weight + rigid, size)
         self._slack = self.islands * at_bus / (self.islands @ at_bus)[:, None]
         shifted = -lines.susceptance * lines.shift
         self.idle_flow = shifted - self._carried(incidence.T @ shifted)  # From phase shifts alone.
 
     def flows(self, output: Floats, demand: Floats) -> Floats:
         """MW on each line, for the MW of each unit and the demand of each bus."""
-        injection = np.bincount(self.grid.units.bus, output, len(demand)) - demand
+        injection = np.bincount(self.grid.sites, output, len(demand)) - demand
         return self.idle_flow + self._carried(injection - self.islands @ injection @ self._slack)
 
     def sensitivities(self, lines: Integers) -> Floats:
@@ -51,6 +52,16 @@ class DcNetwork:
         factors = np.zeros((len(lines), self.islands.shape[1]))
         factors[:, self._free] = self._solve(self._by_angle[lines].toarray().T).T
         return factors - factors @ self._slack.T @ self.islands
+
+    def loading(self, flows: Floats) -> Floats:
+        """Each line's flow as a share of its limit."""
+        return np.abs(flows) / self.grid.lines.limit
+
+    def loading_rows(self, lines: Integers, demand: Floats) -> tuple[Floats, Floats]:
+        """These lines' flows, as shares of their limits, are `slopes @ output + offset`."""
+        limit, factors = self.grid.lines.limit[lines], self.sensitivities(lines)
+        offset = self.idle_flow[lines] - factors @ demand
+        return factors[:, self.grid.sites] / limit[:, None], offset / limit
 
     def line_name(self, line: int) -> str:
         start, end = self.grid.buses.number[self.grid.lines.ends[:, line]]

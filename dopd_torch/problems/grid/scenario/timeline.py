@@ -1,17 +1,17 @@
 """The steps of a run: when each begins, its load, and what its varying units can give."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dopd_torch.errors import InputError
 from dopd_torch.readers import Series
 from dopd_torch.readers.matpower.costs import MAX_MAGNITUDE
-from dopd_torch.readers.matpower.power_grid import Buses, Floats, Integers, PowerGrid
+from dopd_torch.readers.matpower.matlab import Floats, Integers
+from dopd_torch.readers.matpower.power_grid import Buses, PowerGrid
 from dopd_torch.readers.messages import counted, listed, quoted, refusal
 
 _AREA = re.compile(r"(?:area|region)?[ _]?(\d+)(?:\.0)?(?:[ _]?[(\[]?[kmg]wh?[)\]]?)?", re.I)
@@ -28,15 +28,10 @@ class Timeline:
     fixed: Floats  # [buses], MW
     shares: Floats  # [zones, buses]; each row sums to 1
     load: Floats  # [steps, zones], MW
-    varying: Integers  # places in `Units`
+    varying: Integers  # places among the units
     available: Floats  # [steps, len(varying)], MW
-    labels: list[str] = field(default_factory=list)
-    hours: float = 1.0  # of a step
-
-    @classmethod
-    def constant(cls, buses: Buses) -> "Timeline":
-        nothing, shares = np.zeros((1, 0)), np.zeros((0, len(buses.load)))
-        return cls(buses.load + buses.shunt, shares, nothing, np.zeros(0, np.int64), nothing)
+    labels: list[str]  # of the steps; none without series
+    hours: float  # of a step
 
     def demand(self, step: int) -> Floats:
         return self.fixed + self.load[step] @ self.shares
@@ -49,11 +44,11 @@ def make_timeline(
     available: list[Source],
     start: str | None,
     days: float | None,
-    notes: list[str],
 ) -> Timeline:
     """The load's file sets the steps, or else the first other. The user named `chosen` columns."""
-    lead = load or available[0]
-    steps = _stretch(*lead, start, days, notes)
+    sources, notes = [load, *available] if load else available, grid.units.notes
+    notes += [f"{path.name}: {note}" for path, series in sources for note in series.notes]
+    steps = _stretch(*sources[0], start, days, notes) if sources else np.arange(1)
     shares, values = np.zeros((0, len(grid.buses.load))), np.zeros((len(steps), 0))
     if load is not None:
         shares, values = _zones(*load, grid.buses, chosen, notes)
@@ -61,10 +56,10 @@ def make_timeline(
     fixed = grid.buses.shunt + np.where(shares.any(axis=0), 0, grid.buses.load)
     columns: dict[int, Floats] = {}
     for path, series in available:
-        aligned = _aligned(path, series, lead[1], steps, notes)
+        aligned = _aligned(path, series, sources[0][1], steps, notes)
         for unit, column in _units(path, series, grid, notes).items():
             if unit in columns:
-                cause = f"{quoted(grid.units.name[unit])} is in an earlier file too"
+                cause = f"{quoted(grid.names[unit])} is in an earlier file too"
                 raise refusal(path, None, cause, "keep one of its columns")
             columns[unit] = aligned[:, column]
     varying = np.array(list(columns), np.int64)
@@ -73,8 +68,8 @@ def make_timeline(
         notes.append(f"Took {counted(negative, 'negative value')} of problem.available as 0.")
     if most.size and 0 < most.max() <= 1 < grid.units.upper[varying].min() / 2:
         notes.append("No value of problem.available is above 1. They are MW, not shares of Pmax.")
-    labels = [lead[1].label(k) for k in steps]
-    hours = lead[1].step_seconds / 3600
+    labels = [sources[0][1].label(k) for k in steps] if sources else []
+    hours = sources[0][1].step_seconds / 3600 if sources else 1.0
     return Timeline(fixed, shares, values, varying, most.clip(0), labels, hours)
 
 
@@ -152,7 +147,7 @@ def _zones(
 
 def _units(path: Path, series: Series, grid: PowerGrid, notes: list[str]) -> dict[int, int]:
     """For each unit that the file names, its column."""
-    places = {name: unit for unit, name in enumerate(grid.units.name) if name}
+    places = {name: unit for unit, name in enumerate(grid.names) if name}
     found, unknown = {}, []
     for column, heading in enumerate(series.names):
         if name := next((name for name in unit_names(heading) if name in places), None):
@@ -205,7 +200,7 @@ def _aligned(path: Path, series: Series, lead: Series, steps: Integers, notes: l
             f"the run's from {lead.label(first)} to {lead.label(steps[-1])}"
         )
         raise refusal(path, None, cause, "choose a problem.start and problem.days that it covers")
-    own: NDArray[np.int64] = np.arange(int(edges[0]), int(np.ceil(edges[-1])))
+    own: Integers = np.arange(int(edges[0]), int(np.ceil(edges[-1])))
     if series.step_seconds == lead.step_seconds and len(own) == len(steps):
         if None in (series.zone, lead.zone) and (series.clock[own] != lead.clock[steps]).any():
             notes.append(f"Only one clock changes, so {path.name} is matched by time elapsed.")

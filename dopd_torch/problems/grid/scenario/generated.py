@@ -6,10 +6,9 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from dopd_torch.errors import InputError
-from dopd_torch.problems.dispatch import generate_case
-from dopd_torch.problems.grid.network import DcNetwork
-from dopd_torch.readers.matpower.costs import Cost
-from dopd_torch.readers.matpower.power_grid import Buses, Lines, PowerGrid, Units
+from dopd_torch.problems.dispatch.scenario import generate_case
+from dopd_torch.problems.grid.scenario.network import DcNetwork
+from dopd_torch.readers.matpower.power_grid import Buses, Lines, PowerGrid
 
 _MOST_UNITS = 1000
 
@@ -27,10 +26,7 @@ def generate_grid(N: int, seed: int) -> PowerGrid:
     length = np.linalg.norm(position[ends[0]] - position[ends[1]], axis=1)
     count = len(length)
     lines = Lines(np.arange(count) + 1, ends, 100 / (0.01 + length / 2), *np.zeros((2, count)))
-    costs, blank = [Cost(each) for each in case.polynomial], [""] * N
-    sites = rng.choice(size, N, replace=False)
-    units = Units(case.row, sites, case.lower, case.upper, costs, blank, blank)
-    grid = PowerGrid(buses, lines, units, [])
+    grid = PowerGrid(buses, lines, case, rng.choice(size, N, replace=False), [""] * N, [""] * N)
     # Lines that carry both of these serve every load between them, though not at the least cost.
     network = DcNetwork(grid, case.upper - case.lower)
     flows = [network.flows(output, output.sum() * load) for output in (case.lower, case.upper)]

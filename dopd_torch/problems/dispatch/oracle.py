@@ -1,0 +1,32 @@
+"""The least cost. With one constraint the dual is a search for one price, exact at any size."""
+
+from scipy.optimize import brentq
+from torch import Tensor
+
+from dopd_torch.problems.dispatch.agent import cost, marginal_cost
+from dopd_torch.rows import Rows
+
+
+def least_cost(units: Rows, scale: Tensor, demand: float) -> float:
+    at_least, at_most = (marginal_cost(units, units[end], scale) for end in ("lower", "upper"))
+
+    def respond(price: float) -> Tensor:
+        low, high = units["lower"], units["upper"]
+        if units["higher"].size(1) == 1 and not units["slopes"].size(1):  # All are quadratic.
+            part = ((price - at_least) / (at_most - at_least)).nan_to_num_(0).clamp_(0, 1)
+            return low.lerp(high, part)
+        for _ in range(50):
+            middle = (low + high) / 2
+            cheap = marginal_cost(units, middle, scale) < price
+            low, high = middle.where(cheap, low), high.where(cheap, middle)
+        return high
+
+    def shortfall(price: float) -> float:
+        return demand - float(respond(price).sum())
+
+    price = 2 * float(at_most.max().relu()) + 1
+    if shortfall(0) <= 0:
+        price = 0
+    elif shortfall(price) < 0:
+        price = brentq(shortfall, 0, price, rtol=1e-12, maxiter=500)
+    return float(cost(units, respond(price), scale).sum()) + price * shortfall(price)

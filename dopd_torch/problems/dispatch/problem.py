@@ -1,0 +1,83 @@
+"""Joins the four parts of `problem=dispatch`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, Table, gossip_graph
+from dopd_torch.problems.dispatch import agent, oracle, report
+from dopd_torch.problems.dispatch.scenario import generate_case, load_case
+from dopd_torch.problems.optimum import Optimum
+from dopd_torch.rows import Rows
+from dopd_torch.sets import Box
+
+
+class Dispatch(Problem):
+    """x_i is a generator's output in MW, and g_i = demand / N - x_i.
+
+    Each round, its linear cost term (all of a piecewise-linear cost) is scaled by a draw from
+    [0.8, 1.2].
+    """
+
+    affine = True
+
+    def __init__(
+        self,
+        N: int | None = None,
+        seed: int = 0,
+        case: Path | None = None,
+        directed: bool = False,
+        shunts: bool = True,
+    ) -> None:
+        units = load_case(case, shunts) if case else generate_case(N or DEFAULT_AGENTS, seed)
+        size, terms = len(units.row), units.polynomial
+        columns = {"c0": terms[:, 0], "c1": terms[:, 1], "higher": terms[:, 2:]}
+        columns |= {"slopes": units.slopes, "intercepts": units.intercepts}
+        columns |= {"lower": units.lower[:, None], "upper": units.upper[:, None]}
+        columns["share"] = np.full((size, 1), units.demand / size)
+        agents = {name: torch.tensor(np.ascontiguousarray(v)) for name, v in columns.items()}
+        super().__init__(gossip_graph(size, seed, directed), seed, **agents)
+        self.case, self.demand, self.notes = units, units.demand, units.notes
+        # What a shortfall is a share of. Some cases have only loads that can be turned down.
+        self.load = max(self.demand, 0) or float(-units.lower.clip(max=0).sum()) or 1.0
+
+    def draw(self, rounds: Tensor) -> Rows:
+        return {"scale": self.uniform("scale", rounds, 0.8, 1.2)}
+
+    def feasible_set(self) -> Box:
+        return Box(self.agents["lower"], self.agents["upper"])
+
+    def start(self) -> Tensor:
+        return (self.agents["lower"] + self.agents["upper"]) / 2
+
+    def cost(self, x: Tensor, draw: Rows) -> Tensor:
+        return agent.cost(self.agents, x, draw["scale"])
+
+    def constraint(self, x: Tensor, draw: Rows) -> Tensor:
+        return self.agents["share"] - x
+
+    def hindsight(self, t: int) -> Optimum:
+        return Optimum(t * oracle.least_cost(self.agents, self.totals["scale"] / t, self.demand))
+
+    def round_metrics(self, usage: Tensor) -> Rows:
+        return {"mean_unserved": usage[:, 0].relu() / self.load}
+
+    def metrics(self, x: Tensor) -> dict[str, float]:
+        return {"supply": float(x.sum()), "listed_cost": float(agent.cost(self.agents, x).sum())}
+
+    def facts(self) -> dict[str, Any]:
+        return {"demand": self.demand}
+
+    def remarks(self, summary: dict[str, Any]) -> list[str]:
+        return [report.closing_line(summary)]
+
+    def decisions(self, x: Tensor) -> Table:
+        return ["generator", "mw"], zip(self.case.row.tolist(), x[:, 0].tolist(), strict=True)
+
+    def figures(self, x: Tensor) -> dict[str, Figure]:
+        marginal_cost = agent.marginal_cost(self.agents, self.start())
+        return {"dispatch": report.merit_order(self.case, x, marginal_cost)}

@@ -1,0 +1,34 @@
+"""The generators and the demand, from a MATPOWER case or of our own making."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from dopd_torch.errors import InputError
+from dopd_torch.problems.base import require_memory
+from dopd_torch.readers import PowerCase, read_case
+
+
+def generate_case(N: int, seed: int) -> PowerCase:
+    require_memory(1000.0 * N, f"dispatch with N={N:,}", "choose a smaller N")
+    rng = np.random.default_rng([seed, 3])
+    upper = rng.uniform(50, 500, N)
+    lower = upper * rng.uniform(0, 0.3, N)
+    polynomial = rng.uniform([0, 10, 0.002], [500, 40, 0.02], (N, 3))
+    demand = float((lower + 0.6 * (upper - lower)).sum())
+    row, no_pieces = np.arange(N) + 1, np.zeros((N, 0))
+    return PowerCase(row, lower, upper, demand, polynomial, no_pieces, no_pieces, [])
+
+
+def load_case(path: Path, shunts: bool) -> PowerCase:
+    case = read_case(path)
+    if case.shunt_demand and not shunts:
+        case.notes.append(f"This run leaves the {case.shunt_demand:,.2f} MW of Gs out again.")
+        case = replace(case, demand=case.demand - case.shunt_demand)
+    if case.demand > case.upper.sum():
+        raise InputError(
+            f"{path}: demand is {case.demand:,.2f} MW, but the generators in service can give "
+            f"only {case.upper.sum():,.2f} MW; lower Pd, or put more units in service"
+        )
+    return case

@@ -1,0 +1,94 @@
+"""A grid with its steps, and what its operator tells each generator at set-up.
+
+The operator knows the network and the units' registered limits. It makes no use of their costs.
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+from dopd_torch.errors import InputError
+from dopd_torch.problems.base import DEFAULT_AGENTS
+from dopd_torch.problems.grid.scenario.carried import carried_rows
+from dopd_torch.problems.grid.scenario.generated import generate_grid
+from dopd_torch.problems.grid.scenario.network import DcNetwork
+from dopd_torch.problems.grid.scenario.timeline import Timeline, make_timeline, unit_names
+from dopd_torch.readers import read_series
+from dopd_torch.readers.matpower.matlab import Floats
+from dopd_torch.readers.matpower.power_grid import PowerGrid, read_grid
+from dopd_torch.readers.messages import counted
+
+
+def read_files(
+    N: int | None,
+    seed: int,
+    case: Path | None,
+    load: Path | None,
+    columns: list[str],
+    available: list[Path],
+    start: str | None,
+    days: float | None,
+    zone: str | None,
+) -> tuple[PowerGrid, Timeline]:
+    if available and case is None:
+        raise InputError("problem.available names the generators of a case; give problem.case")
+    if load is None and columns:
+        raise InputError("problem.load_column names a column of problem.load; give that file")
+    if load is None and not available and (start, days, zone) != (None, None, None):
+        raise InputError(
+            "problem.start, problem.days and problem.zone need a series; give problem.load"
+        )
+    loads = None if load is None else (load, read_series(load, columns or None, zone))
+    others = [(path, read_series(path, zone=zone)) for path in available]
+    named = {name for _, each in others for head in each.names for name in unit_names(head)}
+    grid = generate_grid(N or DEFAULT_AGENTS, seed) if case is None else read_grid(case, named)
+    return grid, make_timeline(grid, loads, len(columns), others, start, days)
+
+
+class Scenario:
+    def __init__(self, grid: PowerGrid, timeline: Timeline, all_lines: bool) -> None:
+        self.grid, self.timeline, units = grid, timeline, grid.units
+        # The most that each unit is expected to give in any step.
+        rated = np.where(np.isinf(units.upper), self._enough(0), units.upper)
+        self.rated = np.maximum(rated, self.available(0))
+        self.network = DcNetwork(grid, self.rated - units.lower)
+        self.rows = carried_rows(self.network, timeline, units.lower, self.rated, all_lines)
+
+    def available(self, step: int) -> Floats:
+        """The most that each unit can give in this step."""
+        units, timeline = self.grid.units, self.timeline
+        upper = units.upper.copy()
+        upper[timeline.varying] = timeline.available[step]
+        return np.where(np.isinf(upper), np.maximum(self._enough(step), units.lower), upper)
+
+    def handed_out(self) -> dict[str, np.ndarray]:
+        """A row for each unit: its own cost and limits, and its part in the constraint."""
+        units, rows, timeline = self.grid.units, self.rows, self.timeline
+        N, count = len(units.row), len(rows.offset)
+        own = {name: vars(units)[name] for name in ("polynomial", "slopes", "intercepts", "lower")}
+        return own | {
+            "upper": self.available(0),
+            "rated": self.rated,
+            "effect": np.ascontiguousarray(rows.factors[:, self.grid.sites].T),
+            "offset": np.tile((rows.offset - rows.factors @ timeline.fixed) / N, (N, 1)),
+            "by_load": np.tile(-timeline.shares @ rows.factors.T / N, (N, 1, 1)),
+            "unit": np.arange(N),
+            "changes": np.isin(np.arange(N), timeline.varying) | np.isinf(units.upper),
+            "noted": np.arange(-(-count // N) * N).reshape(-1, N).T % count,
+        }
+
+    def notes(self) -> list[str]:
+        carried, limited = len(set(self.rows.lines)), np.isfinite(self.grid.lines.limit).sum()
+        notes = [
+            *self.grid.units.notes,
+            f"Agents carry {carried:,} of {counted(limited, 'line limit')}, and the results check "
+            "them all. Losses, angle limits, ramps and commitment are ignored.",
+        ]
+        if (islands := len(self.network.islands)) > 1:
+            notes.append(f"The grid has {islands:,} islands, each with its own balance.")
+        return notes
+
+    def _enough(self, step: int) -> float:
+        """No balanced dispatch asks this much of one unit."""
+        demand = np.abs(self.timeline.demand(step)).sum()
+        return 2 * float(demand - self.grid.units.lower.clip(max=0).sum())
