@@ -1,19 +1,54 @@
 """Distributed online primal-dual optimisation under shared constraints."""
 
-import importlib.util
-import sys
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from dopd_torch.algorithms.adaptive import AdaptiveDOPD
+from dopd_torch.algorithms.base import Algorithm
+from dopd_torch.algorithms.dopd import DOPD
+from dopd_torch.algorithms.dopp import DOPP
+from dopd_torch.algorithms.dust import DUST
+from dopd_torch.algorithms.hard_limit import HardLimit
+from dopd_torch.algorithms.local import LocalDOPD
+from dopd_torch.algorithms.tracking import TrackingDOPD
+from dopd_torch.errors import InputError
+from dopd_torch.evaluation.bounds import PaperBounds
+from dopd_torch.evaluation.regret import RegretMeter
+from dopd_torch.network.assumption import check_network
+from dopd_torch.network.distributed import DistributedMixing
+from dopd_torch.network.sequences import GraphSequence
+from dopd_torch.network.weights import mixing_weights
+from dopd_torch.optimizer import NetworkOptimizer
+from dopd_torch.penalties import Identity, OneSidedHuber, SmoothMax
+from dopd_torch.problems.base import Problem
+from dopd_torch.problems.stepped import SteppedProblem
+from dopd_torch.sets import Ball, Box, Budget, FixedSumBox, Product, Simplex
+from dopd_torch.step_sizes import PowerStep
 
-_script = Path((sys.argv or [""])[0])
-_is_command_line = _script.stem == "dopd" or _script.parts[-2:] == ("experiments", "train.py")
-
-if TYPE_CHECKING or not _is_command_line:
-    from dopd_torch.public import *  # noqa: F403
-    from dopd_torch.public import __all__ as __all__
-else:
-    # It can answer --help, or a mistyped option, in less time than importing torch takes.
-    def __getattr__(name: str) -> Any:
-        if importlib.util.find_spec(f"{__name__}.{name}"):
-            return importlib.import_module(f"{__name__}.{name}")
-        return getattr(importlib.import_module("dopd_torch.public"), name)
+__all__ = [
+    "DOPD",
+    "DOPP",
+    "DUST",
+    "AdaptiveDOPD",
+    "Algorithm",
+    "Ball",
+    "Box",
+    "Budget",
+    "DistributedMixing",
+    "FixedSumBox",
+    "GraphSequence",
+    "HardLimit",
+    "Identity",
+    "InputError",
+    "LocalDOPD",
+    "NetworkOptimizer",
+    "OneSidedHuber",
+    "PaperBounds",
+    "PowerStep",
+    "Problem",
+    "Product",
+    "RegretMeter",
+    "Simplex",
+    "SmoothMax",
+    "SteppedProblem",
+    "TrackingDOPD",
+    "check_network",
+    "mixing_weights",
+]

@@ -100,6 +100,15 @@ def call_compiled(function: Callable[..., Any], *args: Any) -> tuple[Any, bool]:
         return function(*args), counts["unique_graphs"] > before
 
 
+def lacks_compiler(error: BaseException | None) -> bool:
+    """Whether `torch.compile` failed for want of a C++ compiler."""
+    from torch._inductor.exc import InvalidCxxCompiler
+
+    while error is not None and not isinstance(error, InvalidCxxCompiler):
+        error = error.__cause__ or error.__context__
+    return error is not None
+
+
 def of_any_length(tensor: Tensor) -> Tensor:
     """Tell the compiler that the first dimension will vary."""
     torch._dynamo.mark_dynamic(tensor, 0)

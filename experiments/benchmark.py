@@ -24,12 +24,12 @@ from baselines.central_cooper import ByCooper, ByGossip
 from baselines.single_agent import CooperLoop, LibraryCall
 
 from dopd_torch import AdaptiveDOPD, TrackingDOPD
-from dopd_torch.engine.players import Compiler
+from dopd_torch.engine.executors import Compiled
 from dopd_torch.runner.options.config import load_config
 from dopd_torch.runner.ranks import Ranks
 from dopd_torch.runner.results.history import History
 from dopd_torch.runner.rounds import Rounds
-from dopd_torch.runner.share import Share
+from dopd_torch.runner.shard import Shard
 
 
 class Case(NamedTuple):
@@ -88,11 +88,9 @@ class Harness:
     def __init__(self, options: str) -> None:
         config = load_config(*options.split())
         self.problems = config.build_problems()
-        make, share = config.algorithm_for(self.problems[0]), Share(self.problems, Ranks())
-        self.rounds = Rounds(share, make, config.weight_rule(), config.compile)
-        self.history = History(
-            self.problems, getattr(self.rounds.algorithm, "penalty", None), False
-        )
+        make, shard = config.algorithm_for(self.problems[0]), Shard(self.problems, Ranks())
+        self.rounds = Rounds(shard, make, config.weight_rule(), config.compile)
+        self.history = History(self.problems, self.rounds.algorithm.violation_penalty(), False)
 
     def play(self, count: int) -> None:
         last = self.rounds.t + count
@@ -130,7 +128,7 @@ def time_case(name: str, turns: int) -> dict[str, Any]:
             player.play(case.rounds)
             runs = len(problems) if player is ours else 1
             seconds[label].append((time.perf_counter() - started) / case.rounds / runs)
-    return {"seconds": seconds, "compile": Compiler.seconds, "threads": torch.get_num_threads()}
+    return {"seconds": seconds, "compile": Compiled.seconds, "threads": torch.get_num_threads()}
 
 
 def whole_run(case: Case) -> str:

@@ -1,6 +1,6 @@
 """Run one experiment or a sweep: `python experiments/train.py +N=20`. See `--help`."""
 
-from dopd_torch.runner.cli import main
+from dopd_command import main
 
 if __name__ == "__main__":
     main()

@@ -15,7 +15,7 @@ from dopd_torch.runner import cli
 from dopd_torch.runner.options.config import load_config
 from dopd_torch.runner.ranks import Ranks
 from dopd_torch.runner.rounds import Rounds
-from dopd_torch.runner.share import Share
+from dopd_torch.runner.shard import Shard
 
 ROOT = Path(__file__).parents[1]
 LISTED_OPTIMA = {
@@ -114,8 +114,8 @@ def same_results(folder, reference, tolerance=1e-12):
 def engine_for(*overrides):
     config = load_config(*overrides)
     problems = config.build_problems()
-    make, share = config.algorithm_for(problems[0]), Share(problems, Ranks())
-    return Rounds(share, make, config.weight_rule(), config.compile), problems
+    make, shard = config.algorithm_for(problems[0]), Shard(problems, Ranks())
+    return Rounds(shard, make, config.weight_rule(), config.compile), problems
 
 
 def play(engine, last):

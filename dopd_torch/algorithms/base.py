@@ -9,16 +9,18 @@ from torch import Tensor, nn
 from torch_geometric.data import Data
 
 from dopd_torch.engine import state as states
-from dopd_torch.engine.blind_spots import is_new, warn_of_blind_spots
 from dopd_torch.engine.checks import refuse_non_finite, shape_checked
-from dopd_torch.engine.players import pick
+from dopd_torch.engine.connection import connect_round, connect_rounds
+from dopd_torch.engine.executors import pick
+from dopd_torch.engine.probes import is_new
 from dopd_torch.engine.rollout import RoundData, Step, play_rounds
-from dopd_torch.engine.round import Round, RowFunction, play_round
+from dopd_torch.engine.round import Round, RowFunction
+from dopd_torch.engine.rule import Mode, play_round
 from dopd_torch.errors import InputError
 from dopd_torch.internals import is_differentiated
-from dopd_torch.network.lossy import IN_TRANSIT, Links, LossyMixing, Transit, checked_fates
-from dopd_torch.network.mixing import Average, Mixing
-from dopd_torch.network.relay import Arrivals, LocalRows, Timetable
+from dopd_torch.network.lossy import IN_TRANSIT, Links, LossyMixing
+from dopd_torch.network.mixing import Mixing
+from dopd_torch.network.relay import LocalRows
 from dopd_torch.network.schedule import Graphs, schedule_of
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection, checked_projection, set_or_everything
@@ -54,10 +56,13 @@ class Algorithm(nn.Module, Generic[Fields]):
         mixing: the averaging layer; `DistributedMixing` spreads the agents over processes.
     """
 
-    fields: ClassVar[tuple[str, ...]] = fields_of(RuleState)
-    push_sum: ClassVar[bool] = False  # Whether W need only be column stochastic.
-    survives_loss: ClassVar[bool] = False  # Whether it stays right when messages are lost or late.
+    fields: tuple[str, ...] = fields_of(RuleState)
+    push_sum = False  # Whether W need only be column stochastic.
+    survives_loss = False  # Whether it stays right when messages are lost or late.
     tries_points: ClassVar[bool] = False  # Whether it asks for the cost at points other than x.
+    is_local: ClassVar[bool] = False  # Whether it keeps local constraints, and takes their `rows`.
+    # The constructor's arguments, if it has them, that the harness fills in from the problem.
+    set_by_problem: ClassVar[tuple[str, ...]] = ("affine", "equalities")
     _projects_by_round: ClassVar[bool] = False
 
     def __init_subclass__(cls, projects_by_round: bool = False, **options: Any) -> None:
@@ -114,6 +119,10 @@ class Algorithm(nn.Module, Generic[Fields]):
         """The state once the agents have brought their prices within these bounds."""
         return cast(Fields, {**state, "lam": cast(RuleState, state)["lam"].clamp(least, most)})
 
+    def violation_penalty(self) -> RowFunction | None:
+        """The paper's F, by which a run's violation is measured: the rule's `penalty`, if any."""
+        return getattr(self, "penalty", None)
+
     def init(self, x0: Tensor | Data, batch: Tensor | None = None) -> Data:
         """The state of round 1, whose decision is x0 projected onto the feasible set.
 
@@ -127,8 +136,10 @@ class Algorithm(nn.Module, Generic[Fields]):
             raise InputError(f"x0 must be a float tensor [N, n], a row an agent, not {found}")
         if batch is not None and batch.shape != x0.shape[:1]:
             raise InputError(f"batch has shape {list(batch.shape)}; it must be [{len(x0)}]")
-        with torch.set_grad_enabled(self._keeps_graph()):
-            x = checked_projection(self.feasible_set, x0.clone())
+        mode = self._mode(x0)
+        with torch.set_grad_enabled(mode.differentiable):
+            with mode.own_arithmetic(x0):
+                x = checked_projection(self.feasible_set, x0.clone())
             g = shape_checked("constraint", self.constraint, len(x), None)(x)
             if not g.size(1):
                 raise InputError(
@@ -159,48 +170,29 @@ class Algorithm(nn.Module, Generic[Fields]):
         `calibrate` makes a self-scaling rule measure now, though no measurement is due.
         """
         rows, t, batch, transit = self._opened(state)
-        x, mixing, keeps_graph = rows["x"], self.mixing, self._keeps_graph()
-        if edge_weight is not None or getattr(edge_index, "layout", torch.strided) != torch.strided:
-            self.refuse_weights()
-        with torch.set_grad_enabled(keeps_graph):
-            network: Average | Transit | Arrivals
-            if self.local_rows is not None:
-                network, edge_index = self.local_rows.in_round(
-                    edge_index, edge_weight, delivered, delay
-                )
-                graph: list[Any] = [edge_index, None]
-            elif delivered is None and delay is None and not transit:
-                network, *graph = mixing.connect(edge_index, edge_weight, x, self.push_sum)
-            else:
-                self.refuse_loss()
-                *graph, wiring, weight, kept = mixing.weigh(
-                    edge_index, edge_weight, x, self.push_sum
-                )
-                fates = checked_fates(delivered, delay, graph[0])
-                depth = int(delay.max()) if delay is not None and delay.numel() else 0
-                links = Links(graph[0], wiring, mixing.agents(x), transit, depth)
-                network = Transit(self.lossy, links, links.inputs(weight, kept, *fates), links.held)
+        x, constraint = rows["x"], self.constraint if constraint is None else constraint
+        mode = self._mode(x)
+        with torch.set_grad_enabled(mode.differentiable), mode.own_arithmetic(x):
+            transport, edge_index, edge_weight, links = connect_round(
+                self, x, transit, edge_index, edge_weight, delivered, delay
+            )
             if feasible_set is not None:
                 checked_projection(feasible_set, x)
-            N = mixing.network_size(x.size(0))
-            constraint = self.constraint if constraint is None else constraint
-            now = Round(
+            N: Any = self.mixing.network_size(x.size(0))
+            rows, record = play_round(
+                self,
+                rows,
                 t,
-                N if batch is None else states.network_sizes(batch, graph[0], x),
-                shape_checked("cost", cost, x.size(0)),
-                shape_checked("constraint", constraint, *rows["g"].shape),
-                self.feasible_set if feasible_set is None else feasible_set,
-                network,
+                N if batch is None else states.network_sizes(batch, edge_index, x),
+                (cost, constraint, feasible_set),
+                transport,
                 pick(self.tabulate(t, 1), 0),
-                keeps_graph,
+                mode,
+                calibrate=calibrate or self.calibrates(t),
+                probe=is_new(self, cost, constraint),
             )
-            rule = self.on_set(feasible_set)
-            rows, record = play_round(rule, rows, now, calibrate or self.calibrates(t))
-            if is_new(self, cost, constraint):
-                warn_of_blind_spots(now, x, now.project, mixing.agent_ids())
-            if isinstance(network, Transit):
-                rows["link_index"] = network.links.link_index
-            return self._closed(rows, t, states.labels(batch, x, state), graph, record)
+            labels = states.labels(batch, x, state)
+            return self._closed(rows, t, labels, (edge_index, edge_weight), links, record)
 
     @torch.compiler.disable
     def rollout(
@@ -215,19 +207,21 @@ class Algorithm(nn.Module, Generic[Fields]):
         feasible_set: Callable[..., Tensor] | None = None,
         delivered: Sequence[Tensor] | Tensor | None = None,
         delay: Sequence[Tensor] | Tensor | None = None,
+        trace: bool = False,
     ) -> tuple[Data, Rows]:
         """Play `rounds` rounds as that many calls would, but faster. Return the state and history.
 
         Args:
-            cost: `cost(x)`, or with data `cost(x, data_of_round)`. It must depend on nothing else
-                that changes, since it is not called in every round.
+            cost: `cost(x)`, or with data `cost(x, data_of_round)`.
             graphs: a `GraphSequence`, read at the state's own round numbers; one graph for all
                 rounds; or a list or iterator with one for each round of this rollout.
             data: a tensor or dict of tensors, with this rollout's rounds first; or a function that
                 makes such for a tensor of round numbers.
-            compile: use `torch.compile`.
+            compile: use `torch.compile`. It makes the promise of `trace`.
             constraint, feasible_set: as in a call. Each gets the data if it needs two arguments.
             delivered, delay: as in a call, one for each round.
+            trace: promise that the functions depend on nothing that changes but their arguments.
+                One round's operators are then recorded and replayed, without calling them again.
 
         The history holds the network's `cost`, [rounds], and the summed `constraint`, [rounds, m],
         at each round's decision. For a batch, `network_cost` and `network_constraint` hold each
@@ -236,42 +230,31 @@ class Algorithm(nn.Module, Generic[Fields]):
         rows, t, batch, transit = self._opened(state)
         if isinstance(rounds, bool) or not hasattr(rounds, "__index__") or rounds < 0:
             raise InputError(f"rounds must be a whole number, 0 or more, not {rounds!r}")
-        x, played = rows["x"], range(t, t + rounds)
-        with torch.set_grad_enabled(self._keeps_graph()):
-            usage = rows["g"] if self.local_rows is None else x[:, :1]
-            nothing = {"cost": x.new_zeros(0, len(x)), "constraint": usage[None][:0]}
-            parts = [states.totals(nothing, batch)]
-            if not rounds:
-                return state, parts[0]
+        x, constraint = rows["x"], self.constraint if constraint is None else constraint
+        played, mode = range(t, t + rounds), self._mode(x)
+        usage = rows["g"] if self.local_rows is None else x[:, :1]
+        nothing = {"cost": x.new_zeros(0, len(x)), "constraint": usage.detach()[None][:0]}
+        parts = [states.totals(nothing, batch)]
+        if not rounds:
+            return state, parts[0]
+        with torch.set_grad_enabled(mode.differentiable), mode.own_arithmetic(x):
             schedule = schedule_of(graphs, played, self.mixing, x, self.push_sum, delivered, delay)
-            if "weight" in schedule.graph.edge_data:
-                self.refuse_weights()
+            timetable, links = connect_rounds(self, schedule, transit, t)
+            rows |= links.held if links else {}
             N: Any = float(schedule.weighing.network_size)
             if batch is not None and schedule.num_agents == N:
                 N = states.network_sizes(batch, schedule.graph.edge_index, x)
-            links: Links | Timetable | None = None
-            if self.local_rows is not None:
-                links = Timetable.of(self.local_rows, schedule)
-                if t == 1:
-                    links.warn_of_missing_edges()
-            elif schedule.graph.is_lossy or transit:
-                self.refuse_loss()
-                links = schedule.links(transit)
-                rows |= links.held
-            constraint = self.constraint if constraint is None else constraint
             step = Step(
-                self, (cost, constraint, feasible_set), data is not None, schedule, links, N
+                self, (cost, constraint, feasible_set), data is not None, timetable, N, mode
             )
-            for latest, records in play_rounds(step, rows, played, data, compile):
+            for latest, records in play_rounds(step, schedule, rows, played, data, trace, compile):
                 rows = latest
                 parts.append(states.totals(records, batch))
             history = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-            rows |= {"link_index": links.link_index} if isinstance(links, Links) else {}
             # Whoever made the schedule has no need of its edges, and large ones take time.
             graph = (None, None) if schedule is graphs else schedule.edges(played[-1])
-            return self._closed(
-                rows, played[-1], states.labels(batch, x, state), graph, {}
-            ), history
+            labels = states.labels(batch, x, state)
+            return self._closed(rows, played[-1], labels, graph, links, {}), history
 
     def on_set(self, feasible_set: Projection | None) -> "Algorithm":
         """What plays a round that has a set of its own: a copy, if it would not heed that."""
@@ -291,8 +274,9 @@ class Algorithm(nn.Module, Generic[Fields]):
     def refuse_weights(self) -> None:
         """Called if a graph brings its own weights, which most rules can use."""
 
-    def _keeps_graph(self) -> bool:
-        return torch.is_grad_enabled() and (self.differentiable or is_differentiated())
+    def _mode(self, x: Tensor) -> Mode:
+        wanted = self.differentiable or is_differentiated()
+        return Mode.of(x, torch.is_grad_enabled() and wanted)
 
     def _opened(self, state: Data) -> tuple[Rows, int, Tensor | None, Rows]:
         """A state's fields, its round, its agents' networks if several, and what is in transit."""
@@ -307,10 +291,13 @@ class Algorithm(nn.Module, Generic[Fields]):
             name = type(self).__name__
             raise InputError(f"this is not a state of {name}; get one from {name}.init") from None
 
-    def _closed(self, rows: Rows, t: int, labels: dict, graph: Any, record: Rows) -> Data:
+    def _closed(
+        self, rows: Rows, t: int, labels: dict, graph: Any, links: Links | None, record: Rows
+    ) -> Data:
         """The checked state after round t, with that round's graph."""
         checked = record | {"next decision": rows["x"], "next constraint": rows["g"]}
         refuse_non_finite(t, checked, self.mixing.agent_ids())
+        rows = rows if links is None else rows | {"link_index": links.link_index}
         edge_index, weight = graph
         if weight is not None and weight.requires_grad and not torch.is_grad_enabled():
             weight = weight.detach()

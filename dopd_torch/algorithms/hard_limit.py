@@ -10,6 +10,7 @@ from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.engine.checks import shape_checked
 from dopd_torch.engine.round import Round, RowFunction
 from dopd_torch.errors import InputError
+from dopd_torch.network.transport import Transport
 from dopd_torch.rows import Rows
 
 _OWN_FIELDS = ("share", "drawn")
@@ -46,18 +47,15 @@ class HardLimit(Algorithm, projects_by_round=True):
             raise InputError("HardLimit shares one limit among all agents; use TrackingDOPD in it")
         if demand is not None and not callable(demand):
             raise InputError(f"demand must be callable on x, not {type(demand).__name__}")
-        vars(self).update(
-            fields=(*algorithm.fields, *_OWN_FIELDS),
-            push_sum=algorithm.push_sum,
-            survives_loss=algorithm.survives_loss,
-        )
+        self.fields = (*algorithm.fields, *_OWN_FIELDS)
+        self.push_sum, self.survives_loss = algorithm.push_sum, algorithm.survives_loss
         super().__init__(
             algorithm.constraint,
             algorithm.feasible_set,
             differentiable=algorithm.differentiable,
             mixing=algorithm.mixing,
         )
-        self.algorithm, self.penalty = algorithm, getattr(algorithm, "penalty", None)
+        self.algorithm, self.penalty = algorithm, algorithm.violation_penalty()
         self.demand = torch.nn.Identity() if demand is None else demand
         self.limit = _checked_limit(limit)
 
@@ -90,9 +88,9 @@ class HardLimit(Algorithm, projects_by_round=True):
         share, columns = state["share"], state["share"].size(1)
         even = self.limit.to(share) / now.N
         kept = share.minimum(self._wanted(state["x"], columns).relu() / even)
-        carrier = _Carrier(now, share - kept)
-        rows = self.algorithm.on_set(now.project).update(_others(state), carrier)  # type: ignore[arg-type]
-        share = kept + carrier.received()
+        now.network = piggyback = _Piggyback(now.network, share - kept)
+        rows = self.algorithm.on_set(now.project).update(_others(state), now)
+        share = kept + piggyback.shares
         # Rounding can swell the shares. In a round, each part of one meets at most N roundings in
         # the sum of its sender's weights, N in its receiver's sum, and a few more, each of eps / 2.
         # One more round's worth covers this line, and whoever adds up what is drawn.
@@ -118,35 +116,25 @@ class HardLimit(Algorithm, projects_by_round=True):
         return shape_checked("demand", self.demand, x.size(0), columns)(x)
 
 
-class _Carrier:
-    """The round as the algorithm sees it. Its first message takes the spare shares along."""
+class _Piggyback(Transport):
+    """Its first message takes the spare `shares` along. They become those that were received."""
 
-    def __init__(self, now: Round, spare: Tensor) -> None:
-        self._now, self._spare = now, spare
-        self._received: list[Tensor] = []
+    def __init__(self, transport: Transport, shares: Tensor) -> None:
+        self.transport, self.shares, self.sent = transport, shares, False
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._now, name)
-
-    def mix(self, *values: Tensor) -> Sequence[Tensor]:
-        if self._received:
-            return self._now.mix(*values)
-        *mixed, shares = self._now.mix(*values, self._spare)
-        self._received.append(shares)
+    def mix(self, values: Sequence[Tensor]) -> Sequence[Tensor]:
+        if self.sent:
+            return self.transport.mix(values)
+        *mixed, self.shares = self.transport.mix([*values, self.shares])
+        self.sent = True
         return mixed
 
-    def exchange(
-        self, averaged: Sequence[Tensor], conserved: Sequence[Tensor]
-    ) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-        if self._received:
-            return self._now.exchange(averaged, conserved)
-        means, (*kept, shares) = self._now.exchange(averaged, [*conserved, self._spare])
-        self._received.append(shares)
-        return means, kept
-
-    def received(self) -> Tensor:
-        """In a round with no message, each agent still has what it could spare."""
-        return self._received[0] if self._received else self._spare
+    def carry(self, conserved: Sequence[Tensor], others: Sequence[Tensor]) -> Sequence[Tensor]:
+        if self.sent:
+            return self.transport.carry(conserved, others)
+        mixed = list(self.transport.carry([*conserved, self.shares], others))
+        self.shares, self.sent = mixed.pop(len(conserved)), True
+        return mixed
 
 
 def _others(state: Rows) -> Rows:

@@ -55,6 +55,8 @@ class LocalDOPD(Algorithm, projects_by_round=True):
     )
     push_sum = True  # Any directed graph will do.
     survives_loss = True
+    is_local = True
+    set_by_problem = ("fixed_slopes",)
     local_rows: LocalRows
 
     def __init__(

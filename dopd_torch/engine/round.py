@@ -1,33 +1,17 @@
-"""One round, as a pure function. Calls, rollouts, batches, compiled runs and ranks all play it."""
+"""What an update rule may use in a round: its own functions, their gradients, and messages."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, TypedDict
+from typing import TypedDict
 
 import torch
 from torch import Tensor
 
-from dopd_torch.errors import InputError
 from dopd_torch.internals import gradient_at, is_transformed
-from dopd_torch.network.lossy import Transit
-from dopd_torch.network.mixing import Average
-from dopd_torch.network.relay import Arrivals
+from dopd_torch.network.transport import Transport
 from dopd_torch.penalties import Identity
 from dopd_torch.rows import Rows
 
-if TYPE_CHECKING:
-    from dopd_torch.algorithms.base import Algorithm
-
 RowFunction = Callable[[Tensor], Tensor]
-
-
-def play_round(
-    algorithm: "Algorithm", state: Rows, now: "Round", calibrate: bool = False
-) -> tuple[Rows, Rows]:
-    """The next state, and what this round charged each agent."""
-    state = algorithm.update(algorithm.calibrate(state, now) if calibrate else state, now)
-    if isinstance(now.network, Transit):
-        state = state | now.network.held
-    return state, {"cost": now.charged, "constraint": now.usage, "gradient": now.direction}
 
 
 class Move(TypedDict):
@@ -37,7 +21,7 @@ class Move(TypedDict):
 
 
 class Round:
-    """What an update rule may use in round `t`: its own functions, their gradients, and messages.
+    """Round `t`, as the agents see it. `project` is its feasible set.
 
     N is the number of agents; in a batch of unlike networks it is [rows, 1]. `tabulated` is this
     round's part of `Algorithm.tabulate`.
@@ -55,7 +39,7 @@ class Round:
         cost: RowFunction,
         constraint: RowFunction,
         project: RowFunction,
-        network: Average | Transit | Arrivals,
+        network: Transport,
         tabulated: Rows,
         differentiable: bool = False,
     ) -> None:
@@ -65,9 +49,7 @@ class Round:
 
     def mix(self, *values: Tensor) -> Sequence[Tensor]:
         """Average each [rows, width] tensor with W_t, all in one message."""
-        if not callable(self.network):
-            raise InputError("now.mix does not survive lost messages; use now.exchange")
-        return self.network(values)
+        return self.network.mix(values)
 
     def exchange(
         self, averaged: Sequence[Tensor], conserved: Sequence[Tensor]
@@ -79,10 +61,7 @@ class Round:
         """
         own = torch.cat(list(averaged), 1)
         ones = own.new_ones(own.size(0), 1)
-        if isinstance(self.network, Transit):
-            *kept, sums, weight = self.network.carry(conserved, (own, ones))
-        else:
-            *kept, sums, weight = self.mix(*conserved, own, ones)
+        *kept, sums, weight = self.network.carry(conserved, (own, ones))
         deaf = weight == 0  # It kept nothing of its own, and heard nobody.
         means = own.where(deaf, sums / (weight + deaf))
         return means.split_with_sizes([values.size(1) for values in averaged], 1), kept

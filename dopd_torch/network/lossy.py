@@ -19,13 +19,14 @@ from torch_geometric.nn import MessagePassing
 from dopd_torch.errors import InputError
 from dopd_torch.internals import values_of
 from dopd_torch.network.sequences import LONGEST_DELAY
+from dopd_torch.network.transport import Transport
 from dopd_torch.network.wiring import Wiring
 from dopd_torch.rows import Rows
 
 IN_TRANSIT = ("link_index", "parked", "inbox")
 
 
-def checked_fates(delivered: Any, delay: Any, edge_index: Tensor) -> tuple[Tensor, Tensor]:
+def checked_deliveries(delivered: Any, delay: Any, edge_index: Tensor) -> tuple[Tensor, Tensor]:
     """Which messages arrive, and how many rounds late, each [E]."""
     count, device = edge_index.size(1), edge_index.device
     delivered = torch.ones(count, dtype=torch.bool) if delivered is None else delivered
@@ -118,15 +119,17 @@ class LossyMixing(MessagePassing):
         return sums.scatter_add(0, slot.unsqueeze(1).expand_as(inputs), inputs)
 
 
-class Transit:
+class Transit(Transport):
     """One round on lossy links. After `carry`, `held` is what has not yet arrived."""
 
     def __init__(self, layer: LossyMixing, links: Links, inputs: Rows, state: Rows) -> None:
         self.layer, self.links, self.inputs = layer, links, inputs
-        self.held = {name: state[name] for name in ("parked", "inbox") if name in state}
+        self.held: Rows = {name: state[name] for name in ("parked", "inbox") if name in state}
+
+    def in_transit(self) -> Rows:
+        return self.held
 
     def carry(self, conserved: Sequence[Tensor], others: Sequence[Tensor]) -> Sequence[Tensor]:
-        """W times each of the values. What is lost of the `others` stays lost."""
         links, inputs, x = self.links, self.inputs, torch.cat([*conserved, *others], 1)
         width = sum([values.size(1) for values in conserved])
         rows = x if links.exchange is None else links.exchange(x)

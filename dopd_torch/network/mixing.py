@@ -13,14 +13,13 @@ from torch_geometric.nn import MessagePassing
 from dopd_torch.internals import is_transformed
 from dopd_torch.network import weights
 from dopd_torch.network.edges import edge_list
+from dopd_torch.network.transport import Average
 from dopd_torch.network.wiring import Exchange, Wiring
 
 # Above this many entries, a tensor with a message for each edge costs more than sorting the edges.
 _EDGE_LIST_LIMIT = 1 << 14
 DENSE_LIMIT = 64  # Up to this many agents, a dense product is faster than a sparse one.
 _WIDE = 128  # Columns from which a product is limited by memory traffic.
-
-Average = Callable[[Sequence[Tensor]], Sequence[Tensor]]
 
 warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta", module=__name__)
 

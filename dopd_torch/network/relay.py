@@ -1,7 +1,8 @@
 """Messages about local constraints: terms go to their row's keeper, and its price comes back."""
 
 import warnings
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -9,9 +10,10 @@ from torch_geometric.nn import MessagePassing
 
 from dopd_torch.errors import InputError, Note
 from dopd_torch.network.edges import edge_list
-from dopd_torch.network.lossy import checked_fates
+from dopd_torch.network.lossy import checked_deliveries
 from dopd_torch.network.mixing import Mixing
 from dopd_torch.network.schedule import Schedule
+from dopd_torch.network.transport import Transport
 from dopd_torch.rows import Rows
 
 
@@ -33,7 +35,8 @@ class Relay(MessagePassing):
         return inputs  # One message a place leaves nothing to sum.
 
 
-class Arrivals(NamedTuple):
+@dataclass
+class Arrivals(Transport):
     """Which of a round's messages arrive, and for each agent what share of those it expects."""
 
     terms: Tensor  # [N, K, I]
@@ -139,12 +142,12 @@ class LocalRows(torch.nn.Module):
         edge_index, weight = edge_list(edges, weight, self.size)
         edge_index = edge_index.to(self.pairs.device)
         _refuse_weights(weight)
-        delivered, delay = checked_fates(delivered, delay, edge_index)
+        delivered, delay = checked_deliveries(delivered, delay, edge_index)
         inputs = self.heard(self.pair_of(edge_index), (delivered & (delay == 0))[None])
         return self.arrivals({name: values[0] for name, values in inputs.items()}), edge_index
 
 
-class Timetable:
+class LocalTimetable:
     """What arrives in each round of a schedule. A late message is out of date, and is dropped."""
 
     def __init__(self, rows: LocalRows, schedule: Schedule) -> None:
@@ -156,14 +159,14 @@ class Timetable:
         self.unserved = rows.pairs[~ever["heard"][0, :-2]]
         if not (graph.is_lossy or graph.up < 1 or graph.period > 1 or schedule.limit):
             fixed = rows.arrivals({name: values[0] for name, values in ever.items()})
-            self.fixed = fixed._replace(complete=not len(self.unserved))
+            self.fixed = replace(fixed, complete=not len(self.unserved))
 
     @classmethod
-    def of(cls, rows: LocalRows, schedule: Schedule) -> "Timetable":
+    def of(cls, rows: LocalRows, schedule: Schedule) -> "LocalTimetable":
         """Kept with the schedule, since a long run uses that for many rollouts."""
-        if getattr(schedule.timetable, "rows", None) is not rows:
-            schedule.timetable = cls(rows, schedule)
-        return schedule.timetable
+        if rows not in schedule.timetables:
+            schedule.timetables[rows] = cls(rows, schedule)
+        return cast(LocalTimetable, schedule.timetables[rows])
 
     def warn_of_missing_edges(self) -> None:
         if len(self.unserved):
@@ -177,11 +180,11 @@ class Timetable:
     def inputs(self, rounds: Tensor) -> Rows:
         if self.fixed is not None:
             return {}
-        edges, arrives, delay = self.schedule.fates(rounds)
+        edges, arrives, delay = self.schedule.deliveries(rounds)
         pair = self.pair if edges is None else self.pair[edges]
         return self.rows.heard(pair, arrives & (delay == 0))
 
-    def arrivals(self, inputs: Rows) -> Arrivals:
+    def transport(self, inputs: Rows, state: Rows) -> Arrivals:
         return self.rows.arrivals(inputs) if self.fixed is None else self.fixed
 
 

@@ -1,9 +1,10 @@
 """A graph sequence turned into its matrices W_t, a block of rounds at a time."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence, Sized
+from collections.abc import Callable, Iterable, Sized
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,9 +12,10 @@ from torch import Tensor
 from dopd_torch.errors import InputError
 from dopd_torch.internals import is_transformed
 from dopd_torch.network.edges import UNBALANCED_ADVICE, one_way
-from dopd_torch.network.lossy import Links, checked_fates
+from dopd_torch.network.lossy import Links, LossyMixing, Transit, checked_deliveries
 from dopd_torch.network.mixing import DENSE_LIMIT, EdgeWeights, Matrix, Mixing, SparseWeights
 from dopd_torch.network.sequences import Edges, GraphSequence
+from dopd_torch.network.transport import Reliable, Timetable
 from dopd_torch.network.weights import Weighing, with_loops
 from dopd_torch.network.wiring import Wiring
 from dopd_torch.rows import Rows
@@ -23,7 +25,7 @@ LinkLimit = Callable[[Tensor, Rows, Tensor], Tensor]
 
 
 class Schedule:
-    """Sorts the edges once, so that a round only has to fill in their weights.
+    """The `Timetable` of reliable links. It sorts the edges once, and a round fills in weights.
 
     `graph` may hold several separate networks of `weighing.network_size` agents each. Its round 1
     is played in round `first`.
@@ -44,11 +46,11 @@ class Schedule:
         self.graph = graph = graph.select(_in_row_order(graph, own))
         self.wiring = mixing.wire(graph.edge_index, len(self.agents), needs_mutual=False)
         # Where each round has few of the edges, it is quicker to look those up than to weigh all.
-        by_chance = limit is not None or "fate_key" in graph.edge_data
+        by_chance = limit is not None or "loss_key" in graph.edge_data
         self.turns = graph.turns() if own is None and not by_chance else None
         if self.turns is not None:
             self.num_edges = self.turns.size(1)
-        self.timetable: Any = None  # What local constraints make of it.
+        self.timetables: dict[object, Timetable] = {}  # Those made from it, kept for reuse.
         self.dense = size <= DENSE_LIMIT
         self.fixed = self._layout(self.wiring, graph.edge_index) if self.turns is None else {}
 
@@ -63,19 +65,11 @@ class Schedule:
                 raise InputError(f"some links go one way only; {UNBALANCED_ADVICE}")
         at_a_time = max(1, (1 << 20) // max(1, self.num_edges))
         for rounds in (torch.arange(graph.period) + self.first).split(at_a_time):
-            wiring, _, _, weight, kept = self._weighed(rounds, failures=False)
+            wiring, _, _, weight, kept = self.weighed(rounds, failures=False)
             weighing.check(wiring, weight, kept, self.mixing.agent_ids())
 
-    def links(self, transit: Rows) -> Links:
-        graph = self.graph
-        return Links(graph.edge_index, self.wiring, self.agents, transit, graph.longest_delay)
-
-    def matrices(self, rounds: Tensor, links: Links | None = None) -> Rows:
-        """The tensors that `mix` or a `Transit` needs, with a leading dimension for the rounds."""
-        wiring, edge_index, live, weight, kept = self._weighed(rounds)
-        if links is not None:
-            edges, arrives, delay = self.fates(rounds, live)
-            return links.inputs(weight, kept, arrives, delay, edges)
+    def inputs(self, rounds: Tensor) -> Rows:
+        wiring, edge_index, _, weight, kept = self.weighed(rounds)
         own_layout = {} if self.turns is None else self._layout(wiring, edge_index)
         layout, size = self.fixed | own_layout, self.weighing.network_size
         if not self.dense:
@@ -85,18 +79,17 @@ class Schedule:
         dense.scatter_add_(1, layout["places"].expand_as(entries), entries)
         return {"dense": dense.view(len(rounds), -1, size, size)}
 
-    def fates(
+    def deliveries(
         self, rounds: Tensor, live: Tensor | None = None
     ) -> tuple[Tensor | None, Tensor, Tensor]:
         """Each round's edges, or None for all; which of their messages arrive; and how late."""
         edges = None if self.turns is None else self._turn(rounds)
         if live is None:
             live = self._live(rounds) if edges is None else edges >= 0
-        delivered, delay = (v if edges is None else v[edges] for v in self.graph.fates(rounds))
+        delivered, delay = (v if edges is None else v[edges] for v in self.graph.deliveries(rounds))
         return edges, delivered & live, delay
 
-    def mix(self, inputs: Rows, values: Sequence[Tensor]) -> Sequence[Tensor]:
-        """W_t times each of `values`, for one round of `matrices`."""
+    def transport(self, inputs: Rows, state: Rows) -> Reliable:
         matrix: Matrix
         if self.dense:
             matrix = inputs["dense"]
@@ -107,16 +100,16 @@ class Schedule:
             if is_transformed() and not torch.compiler.is_compiling():
                 receiver = torch.repeat_interleave(starts.diff())
                 matrix = EdgeWeights(torch.stack([sender, receiver]).long(), weight, inputs["kept"])
-        return self.mixing.average(matrix, self.wiring.exchange, values)
+        return Reliable(partial(self.mixing.average, matrix, self.wiring.exchange))
 
     def edges(self, t: int) -> tuple[Tensor, Tensor]:
         """The `edge_index` and `edge_weight` of round t, in the order of their receivers."""
-        wiring, edge_index, live, weight, kept = self._weighed(torch.tensor([t]))
+        wiring, edge_index, live, weight, kept = self.weighed(torch.tensor([t]))
         if "weight" not in self.graph.edge_data:
             weight = with_loops(wiring, weight, kept)
         return edge_index.flatten(1)[:, live[0]], weight[0, live[0]]
 
-    def _weighed(
+    def weighed(
         self, rounds: Tensor, failures: bool = True
     ) -> tuple[Wiring, Tensor, Tensor, Tensor, Tensor]:
         """The edges, locally and by id; which are live; their weights; and what agents keep."""
@@ -152,17 +145,33 @@ class Schedule:
         return {"row_starts": starts, "sender": wiring.sender[..., : int(starts.max())].int()}
 
 
+class LossyTimetable(NamedTuple):
+    """A schedule's rounds, on links that lose or delay messages."""
+
+    schedule: Schedule
+    links: Links
+    layer: LossyMixing
+
+    def inputs(self, rounds: Tensor) -> Rows:
+        live, weight, kept = self.schedule.weighed(rounds)[2:]
+        edges, arrives, delay = self.schedule.deliveries(rounds, live)
+        return self.links.inputs(weight, kept, arrives, delay, edges)
+
+    def transport(self, inputs: Rows, state: Rows) -> Transit:
+        return Transit(self.layer, self.links, inputs, state)
+
+
 Graphs = GraphSequence | Schedule | Tensor | Edges | Iterable[Tensor | Edges]
 
 
 def schedule_of(
-    graphs: Graphs, rounds: range, mixing: Mixing, like: Tensor, push_sum: bool, *fates: Any
+    graphs: Graphs, rounds: range, mixing: Mixing, like: Tensor, push_sum: bool, *deliveries: Any
 ) -> Schedule:
-    """A checked schedule of these rounds. `fates` are `delivered` and `delay`, or None."""
+    """A checked schedule of these rounds. `deliveries` are `delivered` and `delay`, or None."""
     if isinstance(graphs, Schedule):
         return graphs
     size, first = mixing.network_size(len(like)), 1
-    lossy = any(given is not None for given in fates)
+    lossy = any(given is not None for given in deliveries)
     if isinstance(graphs, GraphSequence) and graphs.num_agents != size:
         raise InputError(f"the graphs have {graphs.num_agents} agents, and the state has {size}")
     if isinstance(graphs, GraphSequence) and lossy:
@@ -172,7 +181,7 @@ def schedule_of(
         listed = [one] * (len(rounds) if lossy else 1) if one else _listed("graphs", graphs, rounds)
         graphs, first = GraphSequence.cycle(listed, size), rounds.start
     if lossy:
-        graphs = _with_fates(graphs, rounds, *fates)
+        graphs = _with_deliveries(graphs, rounds, *deliveries)
     weighing = Weighing(size, push_sum, like.dtype)
     schedule = Schedule(graphs.to(like.device), weighing, mixing, first=first)
     schedule.check()
@@ -203,7 +212,9 @@ def _listed(name: str, each: Any, rounds: range) -> list[Any]:
     return listed
 
 
-def _with_fates(graphs: GraphSequence, rounds: range, delivered: Any, delay: Any) -> GraphSequence:
+def _with_deliveries(
+    graphs: GraphSequence, rounds: range, delivered: Any, delay: Any
+) -> GraphSequence:
     given = [
         [None] * len(rounds) if each is None else _listed(name, each, rounds)
         for name, each in (("delivered", delivered), ("delay", delay))
@@ -211,7 +222,7 @@ def _with_fates(graphs: GraphSequence, rounds: range, delivered: Any, delay: Any
     edges = graphs.edge_index.split(
         graphs.edge_data["phase"].bincount(minlength=len(rounds)).tolist(), 1
     )
-    delivered, delay = map(torch.cat, zip(*map(checked_fates, *given, edges), strict=True))
+    delivered, delay = map(torch.cat, zip(*map(checked_deliveries, *given, edges), strict=True))
     longest = int(delay.max()) if len(delay) else 0
     return replace(graphs.with_data(delivered=delivered, delay=delay), longest_delay=longest)
 

@@ -106,19 +106,19 @@ class GraphSequence:
             raise InputError(f"problem.delay must be 0 to {LONGEST_DELAY} rounds, not {delay}")
         if not (loss or delay):
             return self
-        keyed = self.with_data(fate_key=make_keys(seed, "fates", self._link_ids(self.edge_index)))
+        keyed = self.with_data(loss_key=make_keys(seed, "fates", self._link_ids(self.edge_index)))
         return replace(keyed, loss=loss, longest_delay=delay)
 
     @property
     def is_lossy(self) -> bool:
-        return "fate_key" in self.edge_data or "delivered" in self.edge_data
+        return "loss_key" in self.edge_data or "delivered" in self.edge_data
 
-    def fates(self, rounds: Tensor) -> tuple[Tensor, Tensor]:
+    def deliveries(self, rounds: Tensor) -> tuple[Tensor, Tensor]:
         """Which messages arrive, and how late, each [len(rounds), E] or the same in all, [E]."""
-        if "fate_key" not in self.edge_data:
+        if "loss_key" not in self.edge_data:
             none = torch.zeros_like(self.edge_index[0])
             return self.edge_data.get("delivered", none == 0), self.edge_data.get("delay", none)
-        luck = (uniform(self.edge_data["fate_key"], rounds) - self.loss) / (1 - self.loss)
+        luck = (uniform(self.edge_data["loss_key"], rounds) - self.loss) / (1 - self.loss)
         return luck >= 0, (luck * (self.longest_delay + 1)).long().clamp_(0, self.longest_delay)
 
     def periodic(self, Q: int, seed: int = 0) -> "GraphSequence":

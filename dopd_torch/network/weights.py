@@ -131,10 +131,9 @@ def plainly_stochastic(
     try:
         ids = edges.numpy()
         cells = np.ravel_multi_index(ids[::-1], (N, N))
-        if weight is None:
-            # Metropolis weights. A self-loop gets 0, and so is turned away below.
-            shares = (ids[0] != ids[1]) / (1 + np.bincount(ids[1], minlength=N)[ids].max(0))
-            weight = torch.from_numpy(shares).to(like.dtype)
+        if weight is None:  # A self-loop gets 0, and so is turned away below.
+            sender, receiver = edges
+            weight = metropolis(Wiring(sender, receiver, N, N), sender != receiver, N, like.dtype)
         shares = weight.numpy()
         W = np.bincount(cells, shares, N * N)
     except (TypeError, ValueError, IndexError, RuntimeError):

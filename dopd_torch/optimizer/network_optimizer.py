@@ -11,7 +11,7 @@ from torch_geometric.data import Data
 
 from dopd_torch.algorithms.adaptive import AdaptiveDOPD
 from dopd_torch.algorithms.base import Algorithm
-from dopd_torch.engine.blind_spots import warn_of_no_gradient
+from dopd_torch.engine.probes import warn_of_no_gradient
 from dopd_torch.engine.state import State
 from dopd_torch.errors import InputError
 from dopd_torch.optimizer.by_algorithm import ByAlgorithm

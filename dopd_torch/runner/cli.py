@@ -4,18 +4,24 @@ import os
 import re
 import sys
 import tempfile
-import warnings
 from contextlib import chdir, suppress
 from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, MissingConfigException
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import (
+    ConfigCompositionException,
+    HydraException,
+    MissingConfigException,
+    OverrideParseException,
+)
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from dopd_torch.errors import InputError, PeerLost
+from dopd_torch.runner.loop import run
 from dopd_torch.runner.options.arguments import (
     CONF,
     composed,
@@ -24,7 +30,9 @@ from dopd_torch.runner.options.arguments import (
     key_of,
     plain,
 )
-from dopd_torch.runner.options.early import checked_options, launched_as, refuse_unlisted
+from dopd_torch.runner.options.config import Config
+from dopd_torch.runner.options.resume import resumed_config
+from dopd_torch.runner.options.top_level import launched_as
 
 _EXPLAINED = (InputError, PeerLost, HydraException, OmegaConfBaseException, YAMLError, OSError)
 
@@ -36,13 +44,6 @@ def _job(options: DictConfig) -> None:
         if options.resume is not None and job.mode == hydra.types.RunMode.MULTIRUN:
             raise InputError("resume takes one run folder at a time; leave -m out")
         values = plain(options)
-        if checked_options(values).get("resume") is None:
-            for group in ("problem", "algorithm"):
-                file = CONF / group / f"{job.runtime.choices.get(group)}.yaml"
-                refuse_unlisted(group, values[group], file)
-        from dopd_torch.runner.loop import run  # Only now, since it imports torch.
-        from dopd_torch.runner.options.config import Config
-
         if Path.cwd() != Path(job.runtime.cwd):  # Paths start where the command was typed.
             with chdir(job.runtime.cwd):
                 values = Config.parse(values).stored()
@@ -54,9 +55,6 @@ def _job(options: DictConfig) -> None:
 
 
 def _print_resumed(overrides: list[str]) -> None:
-    from dopd_torch.runner.options.config import Config
-    from dopd_torch.runner.options.resume import resumed_config
-
     options = composed([item for item in overrides if not item.startswith("hydra")])
     folder = Config.parse(options, groups=False).resume
     assert folder is not None
@@ -72,18 +70,24 @@ def _one_line(error: BaseException) -> str:
     if isinstance(error, YAMLError):
         return "a YAML file is malformed: " + " ".join(str(error).split())
     text = (str(error) or str(error.__cause__)).strip().splitlines()[0]
-    if text.startswith("Ambiguous value"):
+    if isinstance(error, ConfigCompositionException) and _sweeps_unasked():
         return f"{text}; add -m to sweep over the values, or write a list as [a,b]"
-    if hasattr(error, "override"):
+    if isinstance(error, OverrideParseException):
         return f"cannot read {error.override.lstrip('+')!r} ({text}); write options as key=value"
     return text
+
+
+def _sweeps_unasked() -> bool:
+    given = [item for item in sys.argv[1:] if "=" in item and not item.startswith("-")]
+    sweeps = any(
+        each.is_sweep_override() for each in OverridesParser.create().parse_overrides(given)
+    )
+    return sweeps and {"-m", "--multirun"}.isdisjoint(sys.argv)
 
 
 def main() -> None:
     sys.path.append(os.getcwd())  # For a _target_ in the user's own file.
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we choose what to show.
-    # torch-geometric causes this one as it is imported, and a user can do nothing about it.
-    warnings.filterwarnings("ignore", r"`torch\.jit\.script` is deprecated")
     failures = []
 
     def fail(error: Exception) -> None:

@@ -11,7 +11,7 @@ from typing import Any, cast
 import torch
 from tqdm import tqdm
 
-from dopd_torch.engine.players import Compiler
+from dopd_torch.engine.executors import Compiled
 from dopd_torch.errors import InputError
 from dopd_torch.problems.stepped import is_stepped
 from dopd_torch.rows import Rows
@@ -24,7 +24,7 @@ from dopd_torch.runner.results.history import History, fingerprint
 from dopd_torch.runner.results.report import Report, shown
 from dopd_torch.runner.results.steps import StepHistory
 from dopd_torch.runner.rounds import Rounds
-from dopd_torch.runner.share import Share
+from dopd_torch.runner.shard import Shard
 from dopd_torch.runner.terminal import printed_notes, stop_requests
 
 
@@ -64,13 +64,14 @@ class _Run:
                 "the ranks built different problems; give all the same options and files"
             )
         with ranks.together():
-            self.share = Share(problems, ranks)
+            self.shard = Shard(problems, ranks)
             make = config.algorithm_for(problems[0])
-            self.rounds = Rounds(self.share, make, config.weight_rule(), config.compile)
+            self.rounds = Rounds(self.shard, make, config.weight_rule(), config.compile)
         if self.is_lead:
-            penalty = getattr(self.rounds.algorithm, "penalty", None)
             kind = StepHistory if is_stepped(problems[0]) else History
-            self.history = kind(problems, penalty, config.hindsight)
+            self.history = kind(
+                problems, self.rounds.algorithm.violation_penalty(), config.hindsight
+            )
             for note in problems[0].notes:
                 print(f"note: {note}", file=sys.stderr)
 
@@ -88,13 +89,13 @@ class _Run:
             config, options = self.config, self.config.stored()
             folders.write_manifest(self.folder, options, config.input_files())
             header: dict[str, Any] = {key: config.name(key) for key in ("problem", "algorithm")}
-            header["N"] = self.share.N
+            header["N"] = self.shard.N
             header |= {key: options[key] for key in ("T", "Q", "seed", "runs")}
             self.report = Report(self.folder, header, options, self.history)
             return saved.get("t", 0)
 
         if t := self.ranks.on_lead(take_folder):
-            self.rounds.restore(t, *(self.share.scatter(saved.get(k)) for k in ("state", "totals")))
+            self.rounds.restore(t, *(self.shard.scatter(saved.get(k)) for k in ("state", "totals")))
 
     def play(self) -> dict[str, Any]:
         rounds, config = self.rounds, self.config
@@ -140,25 +141,25 @@ class _Run:
 
     def _stretch(self, horizon: int, *wishes: bool) -> list[bool]:
         """Play a stretch and count it. Any rank's wish, to stop or to save, becomes all ranks'."""
-        started = time.perf_counter() - Compiler.seconds
+        started = time.perf_counter() - Compiled.seconds
         with self.ranks.apart():
             cost, usage = self.rounds.play(horizon)
         sums = self.ranks.sum(torch.cat([cost.flatten(), usage.flatten(), cost.new_tensor(wishes)]))
         costs, usages, votes = sums.split([cost.numel(), usage.numel(), len(wishes)])
         if self.is_lead:
             self.history.add_rounds(costs.view_as(cost), usages.view_as(usage))
-            self.history.loop_seconds += time.perf_counter() - Compiler.seconds - started
+            self.history.loop_seconds += time.perf_counter() - Compiled.seconds - started
         return (votes > 0).tolist()
 
     def _count_step(self, done: Rows) -> None:
-        x, done = self.share.gather({"x": self.rounds.state.x}), self.share.gather(done)
+        x, done = self.shard.gather({"x": self.rounds.state.x}), self.shard.gather(done)
         self.ranks.on_lead(lambda: cast(StepHistory, self.history).add_step(x["x"], done))
 
     def _measure(self) -> None:
         rounds = self.rounds
-        measures = self.share.agreement(rounds.rows)
-        decisions = self.share.gather({"x": rounds.state["x"]})
-        totals = self.share.gather(rounds.problem.totals if self.config.hindsight else {})
+        measures = self.shard.agreement(rounds.rows)
+        decisions = self.shard.gather({"x": rounds.state["x"]})
+        totals = self.shard.gather(rounds.problem.totals if self.config.hindsight else {})
 
         def log() -> None:
             self.history.add_point(rounds.t, decisions["x"], totals, measures)
@@ -170,8 +171,8 @@ class _Run:
         content: dict[str, Any] = {
             "t": self.rounds.t,
             "fingerprint": self.fingerprint,
-            "state": self.share.gather(self.rounds.rows),
-            "totals": self.share.gather(self.rounds.problem.totals),
+            "state": self.shard.gather(self.rounds.rows),
+            "totals": self.shard.gather(self.rounds.problem.totals),
         }
 
         def save() -> None:

@@ -14,7 +14,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from dopd_torch.errors import InputError, PeerLost
-from dopd_torch.runner.options.early import launched_as
+from dopd_torch.runner.options.top_level import launched_as
 
 
 @dataclass(frozen=True)

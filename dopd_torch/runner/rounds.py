@@ -17,7 +17,7 @@ from dopd_torch.problems.base import Problem, first_draw
 from dopd_torch.problems.stepped import is_stepped, step_draw
 from dopd_torch.rows import Rows
 from dopd_torch.runner.machine import Machine
-from dopd_torch.runner.share import Share
+from dopd_torch.runner.shard import Shard
 
 _STRETCH_NUMBERS = 1 << 27  # About a second or two of work.
 _LONGEST_STRETCH = 1024
@@ -27,31 +27,31 @@ class Rounds:
     """Holds this process's `state` after `t` rounds."""
 
     def __init__(
-        self, share: Share, make: Callable[..., Algorithm], rule: str, compile: bool
+        self, shard: Shard, make: Callable[..., Algorithm], rule: str, compile: bool
     ) -> None:
-        self.problem, self.compile, self.device = share.problem, compile, share.ranks.device
-        problem, device, first = share.problem, share.ranks.device, first_draw(share.problem)
+        self.problem, self.compile, self.device = shard.problem, compile, shard.ranks.device
+        problem, device, first = shard.problem, shard.ranks.device, first_draw(shard.problem)
         chosen = make(
             lambda x: problem.constraint(x, first),
             problem.feasible_set(),
-            mixing=share.mixing,
-            **share.local,
+            mixing=shard.mixing,
+            **shard.local,
         )
         self.algorithm = problem.wrap_algorithm(chosen).to(device)
         if problem.graph.is_lossy:
             self.algorithm.refuse_loss()
-        weighing = Weighing(share.N, self.algorithm.push_sum, torch.float64, rule)
+        weighing = Weighing(shard.N, self.algorithm.push_sum, torch.float64, rule)
         # Without a limit, a schedule can work out once what is the same in every round.
         limit = None if type(problem).limit_links is Problem.limit_links else problem.limit_links
-        self.schedule = Schedule(problem.graph, weighing, share.mixing, limit)
+        self.schedule = Schedule(problem.graph, weighing, shard.mixing, limit)
         # Every rank checks the whole graph, so that all of them refuse it together.
-        alone = share.ranks.count == 1
+        alone = shard.ranks.count == 1
         (self.schedule if alone else Schedule(problem.graph, weighing, Mixing())).check()
         problem.graph = self.schedule.graph  # Lets go of the other ranks' edges.
-        batch = (share.rows // share.N).to(device) if share.runs > 1 else None
+        batch = (shard.rows // shard.N).to(device) if shard.runs > 1 else None
         self.state = self.algorithm.init(problem.start().to(device, torch.float64), batch)
         size = numbers_in_round(self.rows, self.schedule)
-        self.machine = Machine(size // share.ranks.count)
+        self.machine = Machine(size // shard.ranks.count)
         self.stretch = power_of_two(min(_STRETCH_NUMBERS // size, _LONGEST_STRETCH))
 
     @property
@@ -93,7 +93,12 @@ class Rounds:
                 "feasible_set": problem.step_set(draw),
             }
         self.state, history = self.algorithm.rollout(
-            self.state, graphs=self.schedule, rounds=count, compile=self.compile, **given
+            self.state,
+            graphs=self.schedule,
+            rounds=count,
+            compile=self.compile,
+            trace=True,
+            **given,
         )
         if "network_cost" in history:
             return history["network_cost"], history["network_constraint"]

@@ -75,5 +75,5 @@ class Rollout(SingleCalls):
     def play(self, count: int) -> None:
         graphs, targets = _GRAPHS[:count], _TARGETS[:count]
         self.state = self.algorithm.rollout(
-            self.state, _cost, graphs, count, targets, self.compile
+            self.state, _cost, graphs, count, targets, self.compile, trace=True
         )[0]

@@ -67,14 +67,14 @@ def test_no_round_draws_over_the_limit(N, limits, density, loss, lateness, greed
     state = algorithm.init(torch.zeros(N, len(limits), dtype=torch.float64))
     for t in range(24):
         edges = torch.randint(N, (2, math.ceil(density * N * N)))
-        fates = {}
+        deliveries = {}
         if loss is not None:
-            fates["delivered"] = torch.rand(edges.size(1)) >= loss
-            fates["delay"] = torch.randint(lateness + 1, (edges.size(1),))
+            deliveries["delivered"] = torch.rand(edges.size(1)) >= loss
+            deliveries["delay"] = torch.randint(lateness + 1, (edges.size(1),))
         if t % 3 == 0:
             wanted = greed * even * torch.rand_like(state.x) * torch.randint(3, state.x.shape)
             wanted = wanted + (t >= 12) * N * even  # In the end, every share is drawn.
-        state = algorithm(state, free, edges, feasible_set=Box(wanted, wanted), **fates)
+        state = algorithm(state, free, edges, feasible_set=Box(wanted, wanted), **deliveries)
         assert ((state.drawn >= 0) & (state.drawn <= wanted)).all()
         assert all(map(Fraction.__le__, exact_totals(state.drawn), map(Fraction, limits)))
         assert (state.drawn.sum(0) <= algorithm.limit).all()
@@ -112,7 +112,7 @@ def test_agents_come_to_draw_the_optimum_over_lossy_links():
     inner, cost, x0 = pumps()
     algorithm = HardLimit(inner, 9.0)
     graph = GraphSequence.random(6, 3).with_loss(0.3, delay=2)
-    state, _ = algorithm.rollout(algorithm.init(x0), cost, graph, 1000)
+    state, _ = algorithm.rollout(algorithm.init(x0), cost, graph, 1000, trace=True)
     close(state.drawn[:, 0], [0, 0, 0.75, 1.75, 2.75, 3.75], 1e-3)
     assert exact_totals(state.drawn)[0] <= 9
 
@@ -128,7 +128,7 @@ def test_a_rollout_and_a_batch_draw_what_calls_do():
         pinned = wishes * (wishes > 2)
         given = {"feasible_set": Box(pinned, pinned)}
         if rolled:
-            return algorithm.rollout(state, free, edges, 40, **given)[0].drawn
+            return algorithm.rollout(state, free, edges, 40, **given, trace=True)[0].drawn
         for _ in range(40):
             state = algorithm(state, free, edges, **given)
         return state.drawn
@@ -156,8 +156,11 @@ def test_what_would_break_the_promise_is_refused():
         (lambda: algorithm.init(x0.float()), "give x0 as torch.float64"),
         (lambda: algorithm(state, cost, *rings[1]), "leave edge_weight out"),
         (lambda: algorithm(state, cost, torch.eye(6).to_sparse()), "leave edge_weight out"),
-        (lambda: algorithm.rollout(state, cost, rings, 3), "leave edge_weight out"),
-        (lambda: paper.rollout(paper.init(x0), cost, lossy, 3), "DOPD would lose count"),
+        (lambda: algorithm.rollout(state, cost, rings, 3, trace=True), "leave edge_weight out"),
+        (
+            lambda: paper.rollout(paper.init(x0), cost, lossy, 3, trace=True),
+            "DOPD would lose count",
+        ),
         (lambda: algorithm(inner.init(x0), cost, rings[1][0]), "not a state of HardLimit"),
         (lambda: HardLimit(inner, [1, 2]).init(x0), "one for each column"),
         (lambda: HardLimit(inner, 1, lambda x: x[:, 0]).init(x0), "the demand returned shape"),

@@ -10,10 +10,29 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import close, dopd, rand, refusal, same_results, summary, train
+from helpers import (
+    ALGORITHMS,
+    close,
+    dopd,
+    rand,
+    refusal,
+    same_results,
+    same_states,
+    summary,
+    train,
+)
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
-from dopd_torch import DOPD, AdaptiveDOPD, Ball, Box, GraphSequence, InputError, NetworkOptimizer
+from dopd_torch import (
+    DOPD,
+    DUST,
+    AdaptiveDOPD,
+    Ball,
+    Box,
+    GraphSequence,
+    InputError,
+    NetworkOptimizer,
+)
 from dopd_torch.errors import Note
 from dopd_torch.runner.options.config import load_config
 
@@ -184,3 +203,47 @@ def test_relative_paths_hold_when_hydra_changes_the_folder(tmp_path):
     shown = yaml.safe_load(dopd("--cfg", "job", "resume=run", "T=9").out)
     assert (shown["T"], shown["hindsight"]) == (9, False)
     close(shown["problem"]["sinks"], [0])
+
+
+@pytest.mark.parametrize("kind", ALGORITHMS)
+@pytest.mark.parametrize("way", ["calls", "rollout", "traced"])
+def test_autocast_reaches_the_users_functions_and_not_our_arithmetic(kind, way):
+    wish, seen = 6 * rand(12, 1).float(), set()
+
+    def cost(x):
+        seen.add(torch.is_autocast_enabled("cpu"))
+        return (x - wish).square().sum(1)
+
+    def played():
+        algorithm = kind(lambda x: x - 1, Box(0, 9), **({"affine": True} if kind is DUST else {}))
+        state, graphs = algorithm.init(torch.zeros(12, 1)), GraphSequence.random(12, 3)
+        if way != "calls":
+            return algorithm.rollout(state, cost, graphs, 34, trace=way == "traced")[0]
+        for t in range(1, 5):
+            state = algorithm(state, cost, *graphs[t])
+        return state
+
+    with torch.autocast("cpu", torch.bfloat16):
+        found = played()
+    assert seen == {True}
+    same_states(found, played(), kind, 0)
+
+
+@pytest.mark.parametrize("name", ["cost", "constraint"])
+@pytest.mark.parametrize("rounds", [0, 3], ids=["call", "rollout"])
+def test_a_broadcast_that_mixes_agents_is_warned_of_once(name, rounds):
+    wish = torch.tensor([[1.0], [2.0], [3.0]])
+    given = {"cost": lambda x: (x - wish).square().sum(1), "constraint": lambda x: x - 9}
+    given[name] = {
+        "cost": lambda x: (x[:, 0] - wish).square().sum(1),
+        "constraint": lambda x: (x[:, 0] - wish).mean(1, keepdim=True),
+    }[name]
+    algorithm, edges = DOPD(given["constraint"]), GraphSequence.random(3).edge_index
+    state = algorithm.init(torch.zeros(3, 1))
+    with pytest.warns(Note, match=f"the {name} of another agent.*broadcast") as said:
+        for _ in range(2):
+            if rounds:
+                algorithm.rollout(state, given["cost"], edges, rounds)
+            else:
+                algorithm(state, given["cost"], edges)
+    assert len(said) == 1

@@ -1,5 +1,6 @@
 import itertools
 import math
+import random
 import warnings
 from unittest import mock
 
@@ -10,8 +11,18 @@ from baselines.by_torch import Rollout, SingleCalls, TorchLoop
 from helpers import ALGORITHMS, close, doubly_stochastic, edges_of, rand, same_states
 from torch_geometric.data import Batch, Data
 
-from dopd_torch import DOPD, DUST, Algorithm, Box, GraphSequence, InputError, Simplex, SmoothMax
-from dopd_torch.engine.players import Compiler
+from dopd_torch import (
+    DOPD,
+    DUST,
+    Algorithm,
+    Box,
+    GraphSequence,
+    InputError,
+    Simplex,
+    SmoothMax,
+    TrackingDOPD,
+)
+from dopd_torch.engine.executors import Compiled
 from dopd_torch.errors import Note
 from dopd_torch.network.mixing import Mixing
 
@@ -54,13 +65,13 @@ def test_a_rollout_equals_single_calls_and_two_equal_one(kind):
     algorithm = made(kind)
     start = algorithm.init(rand(N, 2))
     before = start.clone()
-    state, history = algorithm.rollout(start, pull, GRAPHS, T, data=TARGETS)
+    state, history = algorithm.rollout(start, pull, GRAPHS, T, data=TARGETS, trace=True)
     expected, costs, usages = by_calls(algorithm, start, GRAPHS, TARGETS)
     same_states(state, expected, kind, 1e-10)
     close(weights_of(state), weights_of(expected))
     close(history["cost"], costs, 1e-10)
     close(history["constraint"], usages, 1e-10)
-    # These two are too short to be recorded, so this also shows that recording changes no bit.
+    # These two are not traced, so this also shows that tracing changes no bit.
     half, first = algorithm.rollout(start, pull, GRAPHS, 17, TARGETS[:17])
     whole, second = algorithm.rollout(half, pull, GRAPHS, T - 17, TARGETS[17:])
     same_states(whole, state, kind, 0)
@@ -86,7 +97,7 @@ def test_every_form_of_graphs(size):
         (weighted[0], [weighted[0]] * T),
         (turns, [turns[t] for t in range(2, T + 2)]),
     ]:
-        state = algorithm.rollout(start, pull, graphs, T, targets)[0]
+        state = algorithm.rollout(start, pull, graphs, T, targets, trace=True)[0]
         expected = by_calls(algorithm, start, each, targets)[0]
         same_states(state, expected, DOPD, 1e-11)
         close(weights_of(state), weights_of(expected))
@@ -102,7 +113,9 @@ def test_data_as_a_dict_or_a_function_and_a_constraint_that_takes_it():
         cost, constraint = (lambda x, f=f, d=today: f(x, d) for f in functions.values())
         expected = algorithm(expected, cost, *GRAPHS[t + 1], constraint=constraint)
     for given in (data, lambda rounds: {name: v[rounds - 1] for name, v in data.items()}):
-        state = algorithm.rollout(start, graphs=GRAPHS, rounds=T, data=given, **functions)[0]
+        state = algorithm.rollout(
+            start, graphs=GRAPHS, rounds=T, data=given, trace=True, **functions
+        )[0]
         same_states(state, expected, DOPD, 1e-12)
 
 
@@ -110,7 +123,7 @@ def test_data_as_a_dict_or_a_function_and_a_constraint_that_takes_it():
 def test_it_follows_the_dtype_and_keeps_no_graph(dtype):
     algorithm, scale = made(DOPD), torch.ones((), requires_grad=True)
     start, edges = algorithm.init(rand(N, 2).to(dtype)), GraphSequence.directed_rings(N)
-    state, history = algorithm.rollout(start, lambda x: scale * pull(x), edges, T)
+    state, history = algorithm.rollout(start, lambda x: scale * pull(x), edges, T, trace=True)
     assert state.x.dtype == history["cost"].dtype == dtype
     assert not state.x.requires_grad
     assert not state.x.is_inference()
@@ -121,7 +134,7 @@ def test_a_batch_has_each_networks_history():
     algorithm = made(DOPD)
     networks = [Data(x=rand(n, 2), edge_index=GraphSequence.random(n).edge_index) for n in (3, 5)]
     batch = Batch.from_data_list(networks)
-    state, history = algorithm.rollout(algorithm.init(batch), pull, batch.edge_index, T)
+    state, history = algorithm.rollout(algorithm.init(batch), pull, batch.edge_index, T, trace=True)
     alone = [algorithm.rollout(algorithm.init(n), pull, n.edge_index, T) for n in networks]
     close(state.lam, torch.cat([each.lam for each, _ in alone]))
     close(history["network_constraint"], torch.stack([h["constraint"] for _, h in alone], 1))
@@ -134,7 +147,7 @@ def test_the_layer_does_the_averaging_in_calls_and_rollouts():
     algorithm.mixing.register_forward_hook(lambda layer, inputs, mixed: 0 * mixed)
     assert not algorithm(start, pull, *GRAPHS[1]).lam.any()
     assert not algorithm(start, pull, *edges_of(doubly_stochastic(N, 0))).lam.any()
-    assert not algorithm.rollout(start, pull, GRAPHS, T)[0].lam.any()
+    assert not algorithm.rollout(start, pull, GRAPHS, T, trace=True)[0].lam.any()
     assert isinstance(algorithm.mixing, Mixing)
 
 
@@ -172,7 +185,7 @@ def test_a_recorded_round_may_alias_and_work_in_place():
         )
 
     start = algorithm.init(rand(N, 2))
-    state = algorithm.rollout(start, cost, GRAPHS, T, TARGETS)[0]
+    state = algorithm.rollout(start, cost, GRAPHS, T, TARGETS, trace=True)[0]
     same_states(state, by_calls(algorithm, start, GRAPHS, TARGETS, cost)[0], Swapping, 0)
 
 
@@ -183,7 +196,7 @@ def counting():
 
 def consuming():
     """Like hourly prices: the two rounds that a replay is made from see the same value."""
-    scales = iter([1.0] * (T // 2) + [3.0] * 2 * T)
+    scales = iter([1.0] * (T // 2) + [3.0] * 4 * T)
     return lambda x, c: pull(x, c * next(scales))
 
 
@@ -205,6 +218,34 @@ def generating():
     return lambda x, c: pull(x, c * next(scales))
 
 
+def choosing():
+    pick = random.Random(0)
+    return lambda x, c: pull(x, c * pick.choice([1, 1, 1, 3]))
+
+
+def dropping():
+    rng = np.random.default_rng(0)
+    return lambda x, c: pull(x, c * torch.from_numpy(rng.random((N, 2)) > 0.02))
+
+
+def counting_in_an_array():
+    count = np.zeros(1)
+    return lambda x, c: pull(x, c if np.add(count, 1, out=count)[0] < T // 2 else -c)
+
+
+@pytest.mark.parametrize("kind", [DOPD, TrackingDOPD])
+@pytest.mark.parametrize(
+    "make", [consuming, Switching, logging, generating, choosing, dropping, counting_in_an_array]
+)
+def test_unless_traced_a_cost_with_a_memory_is_called_as_in_single_calls(make, kind):
+    algorithm, rounds = made(kind), T - 2
+    expected, cost = algorithm.init(rand(N, 2)), make()
+    state = made(kind).rollout(expected, make(), GRAPHS, rounds, TARGETS)[0]
+    for t, target in enumerate(TARGETS[:rounds], 1):
+        expected = algorithm(expected, lambda x, c=target: cost(x, c), *GRAPHS[t])
+    close(state.x, expected.x, 1e-9)
+
+
 def stepping():
     count = torch.zeros(())
     return lambda x, c: pull(x, c / count.add_(1))
@@ -219,18 +260,15 @@ def stepping():
         (lambda: lambda x, c: pull(x, c[c > 0.1].mean()), "branches"),
         (lambda: lambda x, c: pull(x, torch.rand(N, 2)), "random"),
         (lambda: lambda x, c: pull(torch.eye(N).double().to_sparse() @ x), "sparse"),
-        *[
-            (make, "more than its arguments")
-            for make in (counting, consuming, Switching, logging, generating)
-        ],
+        (counting, "more than its arguments"),
         (stepping, "not its own"),
     ],
 )
-def test_a_cost_that_cannot_be_recorded_is_played_plainly_and_says_so(make, cause):
+def test_a_cost_that_cannot_be_traced_is_called_in_every_round_and_says_so(make, cause):
     algorithm = made(DOPD)
     expected, cost = algorithm.init(rand(N, 2)), make()
     with torch.random.fork_rng(), pytest.warns(Note, match=cause) as said:
-        state = algorithm.rollout(expected, make(), GRAPHS, T, TARGETS)[0]
+        state = algorithm.rollout(expected, make(), GRAPHS, T, TARGETS, trace=True)[0]
     assert len(said) == 1
     for t, target in enumerate(TARGETS, 1):
         expected = algorithm(expected, lambda x, c=target: cost(x, c), *GRAPHS[t])
@@ -246,13 +284,13 @@ def test_a_second_rollout_sees_what_changed_and_does_not_compile_again(compile):
 
     state = expected = algorithm.init(rand(N, 2))
     for turn, rounds in enumerate((T, 33, 1, 7)):
-        held["scale"], data, before = rand(N, 1, seed=turn), TARGETS[:rounds], Compiler.seconds
+        held["scale"], data, before = rand(N, 1, seed=turn), TARGETS[:rounds], Compiled.seconds
         graphs = [GraphSequence.random(N, 2 + turn, seed).edge_index for seed in range(rounds)]
-        state, history = algorithm.rollout(state, cost, graphs, rounds, data, compile)
+        state, history = algorithm.rollout(state, cost, graphs, rounds, data, compile, trace=True)
         expected, costs, _ = by_calls(algorithm, expected, graphs, data, cost)
         same_states(state, expected, DOPD, 1e-10)
         close(history["cost"], costs, 1e-10)
-        assert (Compiler.seconds > before) == (compile and turn == 0)
+        assert (Compiled.seconds > before) == (compile and turn == 0)
 
 
 def test_without_torchs_scan_it_says_so_and_runs_eagerly():

@@ -79,12 +79,14 @@ def test_it_equals_senders_and_receivers_that_keep_running_sums():
 def test_trackers_and_what_is_in_flight_always_sum_to_the_constraint(N, seed, loss, most):
     algorithm = TrackingDOPD(lambda x: x - 1, Box(-2, 2), equalities=1)
     state = algorithm.init(rand(N, 2, seed=seed))
-    for t, (edges, *fates) in enumerate(zip(*random_rounds(N, 12, seed, loss, most), strict=True)):
+    for t, (edges, *deliveries) in enumerate(
+        zip(*random_rounds(N, 12, seed, loss, most), strict=True)
+    ):
 
         def constraint(x, t=t):
             return x - rand(N, 2, seed=t)
 
-        given = {} if t % 5 == 4 else dict(zip(("delivered", "delay"), fates, strict=True))
+        given = {} if t % 5 == 4 else dict(zip(("delivered", "delay"), deliveries, strict=True))
         state = algorithm(state, pull, edges, constraint=constraint, **given)
         close(state.y.sum(0) + in_flight(state), constraint(state.x).sum(0))
 
@@ -97,9 +99,9 @@ def test_a_lossy_rollout_equals_single_calls_and_survives_saving():
         expected = algorithm(expected, pull, edges, delivered=delivered, delay=delay)
     for part in (slice(10), slice(10, 50)):
         edges, delivered, delay = (each[part] for each in rounds)
-        state = algorithm.rollout(state, pull, edges, len(edges), delivered=delivered, delay=delay)[
-            0
-        ]
+        state = algorithm.rollout(
+            state, pull, edges, len(edges), delivered=delivered, delay=delay, trace=True
+        )[0]
         torch.save(state, file := io.BytesIO())
         state = torch.load(io.BytesIO(file.getvalue()))
     same_states(state, expected, TrackingDOPD, 1e-9)
@@ -109,10 +111,13 @@ def test_a_lossy_rollout_equals_single_calls_and_survives_saving():
 def test_one_graph_for_all_rounds_and_nothing_lost_equals_no_loss():
     algorithm, edges = Gossip(lambda x: x), GraphSequence.random(5, 3).edge_index
     start, arrived = algorithm.init(rand(5, 2)), torch.ones(4, edges.size(1), dtype=torch.bool)
-    expected = algorithm.rollout(start, pull, edges, 4)[0]
+    expected = algorithm.rollout(start, pull, edges, 4, trace=True)[0]
     for graphs in (edges, GraphSequence(edges, 5)):
         same_states(
-            algorithm.rollout(start, pull, graphs, 4, delivered=arrived)[0], expected, Gossip, 1e-12
+            algorithm.rollout(start, pull, graphs, 4, delivered=arrived, trace=True)[0],
+            expected,
+            Gossip,
+            1e-12,
         )
 
 
@@ -125,24 +130,24 @@ def test_an_agent_that_keeps_no_weight_and_hears_nobody_keeps_its_value():
 
 @pytest.mark.compiles
 def test_loss_under_vmap_and_compile():
-    algorithm, fates = Gossip(lambda x: x), torch.tensor([[True, False], [False, True]])
+    algorithm, deliveries = Gossip(lambda x: x), torch.tensor([[True, False], [False, True]])
     x0 = rand(2, 1)
 
     def final(delivered):
         state = algorithm(algorithm.init(x0), pull, PAIR, delivered=delivered)
         return algorithm(state, pull, PAIR, delivered=~delivered).y
 
-    close(torch.func.vmap(final)(fates), torch.stack([final(each) for each in fates]))
+    close(torch.func.vmap(final)(deliveries), torch.stack([final(each) for each in deliveries]))
     compiled = torch.compile(algorithm, fullgraph=True, backend="aot_eager")
     state = algorithm.init(rand(2, 1))
-    for delivered in fates[0], ~fates[0]:
+    for delivered in deliveries[0], ~deliveries[0]:
         state = compiled(state, pull, PAIR, feasible_set=Box(0, 1), delivered=delivered)
-    close(state.y, final(fates[0]))
+    close(state.y, final(deliveries[0]))
 
 
 def test_the_harness_loses_and_delays_the_stated_shares():
     graph = GraphSequence.random(50).with_loss(0.3, 3, seed=1)
-    delivered, delay = graph.fates(torch.arange(1, 201))
+    delivered, delay = graph.deliveries(torch.arange(1, 201))
     close(delivered.double().mean(), 0.7, 0.01)
     close(delay[delivered].bincount() / delivered.sum(), [0.25] * 4, 0.01)
     assert not delivered[:, :150].equal(delivered[:, 150:])  # Each way by itself.
@@ -155,7 +160,7 @@ def test_the_others_refuse_and_name_the_one_that_can(kind):
     with pytest.raises(InputError, match="use TrackingDOPD"):
         algorithm(state, pull, PAIR, delivered=arrived)
     with pytest.raises(InputError, match="use TrackingDOPD"):
-        algorithm.rollout(state, pull, PAIR, 1, delay=[arrived.long()])
+        algorithm.rollout(state, pull, PAIR, 1, delay=[arrived.long()], trace=True)
 
 
 @pytest.mark.parametrize(
@@ -185,12 +190,22 @@ def test_a_set_holds_for_its_round_alone(kind):
         state = algorithm(state, pull, PAIR, feasible_set=Box(0, top))
         assert (state.x <= top).all()
     rolled = algorithm.rollout(
-        start, lambda x, _: pull(x), PAIR, 40, tops, feasible_set=lambda x, top: Box(0, top)(x)
+        start,
+        lambda x, _: pull(x),
+        PAIR,
+        40,
+        tops,
+        feasible_set=lambda x, top: Box(0, top)(x),
+        trace=True,
     )[0]
     close(rolled.x, state.x, 0.2)
     assert (rolled.x <= tops[-1]).all()
-    close(algorithm.rollout(state, pull, PAIR, 300, feasible_set=Box(0, 2))[0].x, [[2], [2]], 0.01)
-    close(algorithm.rollout(state, pull, PAIR, 300)[0].x, [[3], [3]], 0.01)
+    close(
+        algorithm.rollout(state, pull, PAIR, 300, feasible_set=Box(0, 2), trace=True)[0].x,
+        [[2], [2]],
+        0.01,
+    )
+    close(algorithm.rollout(state, pull, PAIR, 300, trace=True)[0].x, [[3], [3]], 0.01)
 
 
 def test_a_rule_written_for_one_set_follows_the_rounds_set():

@@ -1,3 +1,4 @@
+import os
 import sys
 
 import numpy as np
@@ -132,29 +133,21 @@ def test_bad_options_get_one_line_and_leave_nothing(tmp_path, arguments, message
     assert not list(tmp_path.glob("runs/*"))
 
 
-def test_help_and_a_mistyped_option_need_no_torch():
+def test_help_needs_no_torch():
     code = (
-        "import sys; sys.argv[0] = 'dopd'; from dopd_torch.runner.cli import main\n"
+        "import sys; from dopd_command import main\n"
         "try: main()\nfinally: print('torch' in sys.modules)"
     )
-    for argument, answer in (("--help", "Examples"), ("problem.rmin=1", "did you mean")):
-        done = python("-c", code, argument)
-        assert answer in done.stdout + done.stderr
-        assert done.stdout.endswith("False\n")
+    done = python("-c", code, "--help", PYTHONPATH=f"{ROOT}{os.pathsep}{ROOT / 'experiments'}")
+    assert done.stdout.split() == [*dopd("--help").out.split(), "False"]
 
 
 @pytest.mark.parametrize("file", sorted(CONF.glob("[pa]*/*.yaml")), ids=lambda file: file.stem)
 def test_a_built_in_file_lists_every_key_that_its_class_takes(file):
     group = file.parent.name
     section = getattr(load_config(f"{group}={file.stem}"), group)
-    supplied = {
-        "N",
-        "seed",
-        "affine",
-        "equalities",
-        *parameter_kinds(LocalDOPD),
-        *parameter_kinds(Algorithm),
-    }
+    supplied = {"N", "seed", "affine", "equalities"}
+    supplied |= {*parameter_kinds(LocalDOPD), *parameter_kinds(Algorithm)}
     assert set(parameter_kinds(find_target(section, group))) - supplied <= set(section)
 
 

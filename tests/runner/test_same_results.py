@@ -10,7 +10,7 @@ from helpers import close, engine_for, play, same_results, summary, train
 from processes import TRAIN, python
 
 from dopd_torch import DOPD, SmoothMax, mixing_weights
-from dopd_torch.engine.players import Player
+from dopd_torch.engine.executors import Eager
 from dopd_torch.engine.tape import Tape
 
 PAIRS = [
@@ -27,7 +27,7 @@ def test_a_replayed_round_equals_a_plain_one_to_the_last_bit(options):
     with mock.patch.object(Tape, "play", autospec=True, side_effect=Tape.play) as replay:
         found = play(replayed, 100)
     assert replay.call_count > 50
-    with mock.patch("dopd_torch.engine.rollout.Replayer", lambda step, _: Player(step)):
+    with mock.patch("dopd_torch.engine.rollout.Traced", Eager):
         assert all(a.equal(b) for a, b in zip(found, play(plain, 100), strict=True))
     assert all(replayed.rows[name].equal(values) for name, values in plain.rows.items())
 

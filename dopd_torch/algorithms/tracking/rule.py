@@ -49,6 +49,7 @@ class TrackingDOPD(Algorithm[TrackingState], projects_by_round=True):
     push_sum = True
     survives_loss = True
     tries_points = True
+    set_by_problem = ("equalities", "gain")
 
     def __init__(
         self,

@@ -16,7 +16,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
-from dopd_torch.runner.options.early import Options
+from dopd_torch.runner.options.top_level import Options
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries the configs inside the package; a checkout has them beside it.

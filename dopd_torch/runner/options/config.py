@@ -10,8 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from dopd_torch.algorithms.base import Algorithm
-from dopd_torch.algorithms.local import LocalDOPD
-from dopd_torch.algorithms.tracking import TrackingDOPD
 from dopd_torch.errors import InputError, Note
 from dopd_torch.network.connectivity import outside_largest_part
 from dopd_torch.network.sequences import GraphSequence
@@ -19,8 +17,8 @@ from dopd_torch.network.weights import find_rule, push_sum
 from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, require_memory
 from dopd_torch.problems.stepped import is_stepped
 from dopd_torch.runner.options.arguments import composed, lenient
-from dopd_torch.runner.options.early import Options, checked_options
 from dopd_torch.runner.options.schema import checked_arguments, find_target, parameter_kinds
+from dopd_torch.runner.options.top_level import Options, checked_options
 
 
 class Config(Options):
@@ -84,24 +82,26 @@ class Config(Options):
     def algorithm_for(self, problem: Problem) -> Callable[..., Algorithm]:
         """The algorithm's class, with the options that it is to be given."""
         target, arguments = self._arguments("algorithm", Algorithm)
-        if (problem.local_rows is not None) != issubclass(target, LocalDOPD):
+        if (problem.local_rows is not None) != target.is_local:
             raise InputError(
                 "algorithm=local is for problems with local constraints, such as problem=mesh"
                 if problem.local_rows is None
                 else "this problem's constraints are local; use algorithm=local"
             )
-        if issubclass(target, LocalDOPD):
-            arguments.setdefault("fixed_slopes", problem.fixed_slopes)
-        if "affine" in parameter_kinds(target):
-            arguments.setdefault("affine", problem.affine)
-        if target is TrackingDOPD and arguments.get("gain") is None:
-            arguments["gain"] = problem.tracking_gain
-        if target.survives_loss and "equalities" in parameter_kinds(target):
-            if arguments.setdefault("equalities", problem.equalities) != problem.equalities:
-                raise InputError(
-                    "the problem says which rows are equalities; leave algorithm.equalities out"
-                )
-        elif problem.equalities:
+        known = {
+            "affine": problem.affine,
+            "equalities": problem.equalities,
+            "fixed_slopes": problem.fixed_slopes,
+            "gain": problem.tracking_gain,
+        }
+        for name in parameter_kinds(target).keys() & target.set_by_problem:
+            if arguments.get(name) is None:
+                arguments[name] = known[name]
+        if arguments.get("equalities", problem.equalities) != problem.equalities:
+            raise InputError(
+                "the problem says which rows are equalities; leave algorithm.equalities out"
+            )
+        if problem.equalities and "equalities" not in arguments:
             raise InputError(
                 f"this problem has equalities, which {target.__name__} cannot keep; "
                 "use algorithm=tracking"
@@ -171,7 +171,7 @@ class Config(Options):
         }
         given = {key: value for key, value in section.items() if key not in ours}
         supplied: tuple = ("N", "seed", "constraint", "feasible_set", "mixing", "differentiable")
-        supplied += ("rows", "keepers") if issubclass(target, LocalDOPD) else ()
+        supplied += ("rows", "keepers") if issubclass(target, Algorithm) and target.is_local else ()
         return target, checked_arguments(target, given, f"{group}.", supplied)
 
 

@@ -1,8 +1,8 @@
-"""Three ways to run one function over a block of rounds: plainly, replayed, and compiled."""
+"""Three ways to execute one function over a block of rounds: eager, traced, and compiled."""
 
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from dopd_torch import internals
-from dopd_torch.engine.side_effects import PythonState
 from dopd_torch.engine.tape import Recording, Tape
 from dopd_torch.errors import Note
 from dopd_torch.rows import Rows
@@ -24,10 +23,10 @@ def pick(rows: Rows, index: int | slice) -> Rows:
     return {name: values[index] for name, values in rows.items()}
 
 
-class Player:
+class Eager:
     """Calls `step` round by round. Inputs and records have a leading dimension for the rounds.
 
-    A player may stop early; the length of the records says where.
+    An executor may stop early; the length of the records says where.
     """
 
     def __init__(self, step: Step) -> None:
@@ -47,17 +46,12 @@ class Player:
         return state, {name: torch.stack([each[name] for each in records]) for name in record}
 
 
-class Replayer(Player):
+class Traced(Eager):
     """Records one round, checks the tape against the next, and plays the rest from it."""
 
     _recording: Recording | None = None
     _tape: Tape | None = None
     _gave_up = False
-
-    def __init__(self, step: Step, functions: Sequence[Any]) -> None:
-        """`functions` are the user's, which `step` calls."""
-        super().__init__(step)
-        self._functions = functions
 
     def __call__(self, state: Rows, inputs: Rows) -> tuple[Rows, Rows]:
         if self._tape is not None:
@@ -65,7 +59,7 @@ class Replayer(Player):
         if self._gave_up:
             return super().__call__(state, inputs)
         learn = self._record if self._recording is None else self._check
-        return Player(learn)(state, pick(inputs, slice(1)))
+        return Eager(learn)(state, pick(inputs, slice(1)))
 
     def _record(self, state: Rows, inputs: Rows) -> tuple[Rows, Rows]:
         self._fields, self._inputs, results = list(state), list(inputs), list[Rows]()
@@ -84,9 +78,7 @@ class Replayer(Player):
 
     def _check(self, state: Rows, inputs: Rows) -> tuple[Rows, Rows]:
         assert self._recording is not None
-        before = PythonState(self._functions)
         expected = self.step(state, inputs)
-        is_pure = not before.has_changed()
         try:
             with torch.inference_mode(), np.errstate(all="ignore"):
                 tape = Tape(self._recording)
@@ -95,7 +87,7 @@ class Replayer(Player):
             self._give_up(_first_line(error))
             return expected
         pairs = [(b[name], a[name]) for a, b in zip(expected, found, strict=True) for name in b]
-        if is_pure and all(a.isclose(b, 0, 0, equal_nan=True).all() for a, b in pairs):
+        if all(a.isclose(b, 0, 0, equal_nan=True).all() for a, b in pairs):
             self._tape = tape
         else:
             self._give_up("it changes or depends on more than its arguments; give that as data")
@@ -104,7 +96,7 @@ class Replayer(Player):
 
     def _give_up(self, cause: str) -> None:
         self._gave_up = True
-        warnings.warn(f"a round cannot be recorded, so it is slower: {cause}", Note, stacklevel=2)
+        warnings.warn(f"a round cannot be traced, so it is slower: {cause}", Note, stacklevel=2)
 
     def _replay(self, tape: Tape, state: Rows, inputs: Rows) -> tuple[Rows, Rows]:
         count, rounds = len(self._fields), len(inputs["t"])
@@ -143,12 +135,12 @@ def _array(tensor: Tensor) -> np.ndarray:
     return (tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor).numpy()
 
 
-class Compiler(Player):
+class Compiled(Eager):
     """`torch.compile`: if `looped`, of a loop over a block of any length; else of one round."""
 
     seconds = 0.0  # Spent on compiling, by all rollouts of this process.
 
-    def __init__(self, step: Step, looped: bool, fallback: Player, failed: dict, key: Any) -> None:
+    def __init__(self, step: Step, looped: bool, fallback: Eager, failed: dict, key: Any) -> None:
         """`failed` remembers under `key` why compiling failed, since trying again is slow."""
         super().__init__(step)
         self._looped, self._fallback, self._failed, self._key = looped, fallback, failed, key
@@ -169,11 +161,10 @@ class Compiler(Player):
             result, compiled = internals.call_compiled(function, self.step, _fresh(state), given)
             return result
         except Exception as error:
-            cause = _first_line(error)
-            if "CxxCompiler" in repr(error) or "C++ compiler" in str(error):
-                cause = "no working C++ compiler was found"
+            missing = internals.lacks_compiler(error)
+            cause = "no working C++ compiler was found" if missing else _first_line(error)
         finally:
-            Compiler.seconds += (time.perf_counter() - started) * compiled
+            Compiled.seconds += (time.perf_counter() - started) * compiled
         result = self._fallback(state, inputs)  # If the fault is the user's, this raises it.
         self._failed[self._key] = f"cannot compile ({cause}); running eagerly"
         warnings.warn(self._failed[self._key], Note, stacklevel=2)

@@ -18,7 +18,7 @@ from dopd_torch.sets import checked_projection
 _BY_LINK = {"link_index": 1, "parked": 0}  # These have an entry a link, along that dimension.
 
 
-class Share:
+class Shard:
     """`problem` has this process's rows, seed after seed, and equally many of each seed."""
 
     def __init__(self, problems: list[Problem], ranks: Ranks) -> None:

@@ -1,4 +1,4 @@
-"""All that can be checked before torch is imported, which takes seconds."""
+"""The options that belong to no problem or algorithm, and those that torchrun sets."""
 
 import math
 import os
@@ -6,14 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from dopd_torch.errors import InputError
-from dopd_torch.runner.options.schema import checked_arguments, unknown_key
+from dopd_torch.runner.options.schema import checked_arguments
 
 _LEAST = {"N": 1, "T": 1, "Q": 1, "seed": 0, "runs": 1, "checkpoint_seconds": 0, "peer_timeout": 1}
-# What a built-in group takes beside the keys in its file.
-_UNLISTED = {"problem": ("loss", "delay"), "algorithm": ("affine", "equalities", "fixed_slopes")}
 
 
 @dataclass(frozen=True)
@@ -41,16 +37,6 @@ def checked_options(options: dict[str, Any]) -> dict[str, Any]:
         if value is not None and not least <= value < math.inf:
             raise InputError(f"{name} must be {least} or more, not {value}")
     return checked
-
-
-def refuse_unlisted(group: str, section: Any, file: Path) -> None:
-    """A built-in problem's or algorithm's `file` lists its keys, so that no class need be asked."""
-    listed = yaml.safe_load(file.read_text()) if file.is_file() else {}
-    listed = listed.get(group, listed)
-    if isinstance(section, dict) and section.get("_target_", "") == listed.get("_target_"):
-        for key in section.keys() - {*listed, *_UNLISTED[group]}:
-            known = [name for name in listed if name not in ("_target_", "name")]
-            raise unknown_key(key, known + ["loss", "delay"] * (group == "problem"), f"{group}.")
 
 
 def launched_as() -> tuple[int, int]:

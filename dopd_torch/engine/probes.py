@@ -1,11 +1,8 @@
-"""Finds a cost or constraint that changes with x but has no gradient, as `.item()` makes one.
-
-A convex function whose slope is zero at two points has the same value at both, so this check has
-no false alarms on the functions that the algorithms are meant for.
-"""
+"""Looks once for two mistakes in a cost or constraint that would otherwise pass in silence."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
@@ -15,11 +12,8 @@ from dopd_torch.engine.round import Round, RowFunction, values_and_gradient
 from dopd_torch.errors import Note
 from dopd_torch.internals import is_transformed
 
-if TYPE_CHECKING:
-    from dopd_torch.algorithms.base import Algorithm
-
 _MOST_PASSES = 16  # With more columns than this, several share a pass.
-_SEEN: WeakKeyDictionary["Algorithm", set] = WeakKeyDictionary()
+_SEEN: WeakKeyDictionary[object, set] = WeakKeyDictionary()
 
 
 def code_of(function: Any) -> Any:
@@ -28,18 +22,60 @@ def code_of(function: Any) -> Any:
     return getattr(function, "__code__", type(function))
 
 
-def is_new(algorithm: "Algorithm", cost: Any, constraint: Any) -> bool:
+def is_new(rule: object, cost: Any, constraint: Any) -> bool:
     """Whether this pair has yet to be checked. Each is checked once."""
-    if is_transformed() or (pair := (code_of(cost), code_of(constraint))) in _SEEN.get(
-        algorithm, ()
-    ):
+    if is_transformed():
         return False
-    _SEEN.setdefault(algorithm, set()).add(pair)
-    return True
+    pair, seen = (code_of(cost), code_of(constraint)), _SEEN.setdefault(rule, set())
+    new = pair not in seen
+    seen.add(pair)
+    return new
 
 
-def warn_of_blind_spots(now: Round, x: Tensor, project: RowFunction, ids: Tensor | None) -> None:
-    """Call this after the round `now`, which began at x."""
+def watched_for_coupling(name: str, function: RowFunction, ids: Tensor | None) -> RowFunction:
+    """`function`, warning if an agent's value depends on another's x, as a broadcast can make it.
+
+    It uses the first autograd graph that the round builds, since a cost may count its calls.
+    """
+    pending = True
+
+    def watched(x: Tensor) -> Tensor:
+        nonlocal pending
+        values = function(x)
+        if pending and x.requires_grad and values.requires_grad and not x.is_meta:
+            pending = False
+            if len(found := _heeded_by_others(x, values).nonzero()):
+                agent = int(found[0] if ids is None else ids[found[0]])
+                message = (
+                    f"the {name} of another agent depends on the x of agent {agent}, so the answer "
+                    "will be wrong; row i may depend on row i alone. Look for a broadcast, such as "
+                    "of [N] with [N, 1]"
+                )
+                warnings.warn(message, Note, 2)
+        return values
+
+    return watched
+
+
+def _heeded_by_others(x: Tensor, values: Tensor) -> Tensor:
+    """Split the agents in two, and see whose x has a gradient from the other half. [N]"""
+    weights = 2 + torch.arange(values.numel()).to(values).sin().view_as(values)  # None cancel.
+    half = torch.arange(len(x), device=x.device) % 3 == 0
+    heeded = torch.zeros_like(half)
+    for side in (half, ~half) if len(x) > 1 else ():
+        chosen = weights * side.view(-1, *[1] * (values.dim() - 1))
+        with suppress(RuntimeError):  # A compiled model may allow only one backward pass.
+            slope = torch.autograd.grad(values, x, chosen, retain_graph=True)[0]
+            heeded |= slope.nan_to_num(0, 0, 0).any(1) & ~side
+    return heeded
+
+
+def warn_of_blind_spots(now: Round, x: Tensor, ids: Tensor | None) -> None:
+    """After the round that began at x: does a function change with x, but have no gradient?
+
+    A convex function whose slope is zero at two points has the same value at both, so there are no
+    false alarms on the functions that the algorithms are meant for.
+    """
     if x.is_meta:
         return
     x, functions = x.detach(), {"constraint": now.constraint}
@@ -50,7 +86,7 @@ def warn_of_blind_spots(now: Round, x: Tensor, project: RowFunction, ids: Tensor
             functions["cost"] = lambda x: now.cost(x)[:, None]
     size = x.abs().amax(1, keepdim=True)
     way = torch.arange(1, x.size(1) + 1).to(x).sin() * size.where(size > 0, 1) / 16
-    points = [project(x + way).detach(), project(x - way).detach()]
+    points = [now.project(x + way).detach(), now.project(x - way).detach()]
     for name, function in functions.items():
         blind = _blind_agents(function, points).nonzero()
         if len(blind):
