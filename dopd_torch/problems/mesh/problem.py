@@ -29,6 +29,7 @@ class MeshRouting(Problem):
     """
 
     has_islands = True
+    traceable = True
 
     def __init__(
         self,

@@ -29,6 +29,7 @@ class Routing(Problem):
     """
 
     affine = True
+    traceable = True
 
     def __init__(
         self,
