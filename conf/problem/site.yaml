@@ -17,3 +17,4 @@ problem:
   prices: null
   price_column: null
   rounds_per_slot: null
+  legacy: false  # True in run folders from before the agents were the site's list of chargers.

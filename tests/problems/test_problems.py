@@ -213,7 +213,7 @@ def test_charging_hindsight_is_exact_and_its_bound_is_close(monkeypatch):
     cost = cp.sum(cp.multiply(problem.totals["price"].numpy(), x))
     best = cp.Problem(cp.Minimize(cost), limits).solve(cp.SCIPY)
     assert problem.hindsight(100).cost == pytest.approx(best, rel=1e-6)
-    monkeypatch.setattr(charging, "_EXACT_LIMIT", 100)
+    monkeypatch.setattr(charging.oracle, "_EXACT_LIMIT", 100)
     bound = problem.hindsight(100)
     assert bound.kind == "lower bound"
     assert 0.995 * best <= bound.cost <= best

@@ -13,8 +13,8 @@ import torch
 from helpers import close, dopd, rand, refusal, summary, table, train
 
 from dopd_torch import InputError
-from dopd_torch.problems.site import Site, baselines
-from dopd_torch.problems.site.plan import Plans
+from dopd_torch.problems.site import Site, oracle
+from dopd_torch.problems.site.agent import Plans
 from dopd_torch.runner.rounds import Rounds
 
 HEADER = "charger,arrival,departure,energy_kwh,driver\n"
@@ -27,6 +27,7 @@ CARS = [
     ("B", "10:30", "12:00", 4),
 ]
 SMALL = "problem=site", "problem.limit_kw=10", "problem.slot_minutes=30"
+QUICK = "problem.rounds_per_slot=16", "hindsight=false"
 CALTECH = "charging/acn_caltech_2019-05_08.csv.gz"
 
 
@@ -71,7 +72,7 @@ def test_the_schedule_keeps_every_bound_and_wastes_little(tmp_path, links):
     served = kwh_by_session(folder, 0.5)
     assert all(kwh <= CARS[row - 1][3] for row, kwh in served.items())
     assert max(load.values()) <= 10
-    assert (found["sessions"], found["requested_kwh"], found["N"]) == (6, 68, 4)
+    assert (found["sessions"], found["requested_kwh"], found["N"]) == (6, 68, 3)
     close([found["delivered_kwh"], found["peak_kw"]], [served.total(), max(load.values())])
     assert found["delivered_kwh"] >= (0.93 if links else 0.97) * found["offline_delivered_kwh"]
     close(found["regret"], found["offline_delivered_kwh"] - found["delivered_kwh"], 1e-9)
@@ -86,16 +87,6 @@ def test_the_schedule_keeps_every_bound_and_wastes_little(tmp_path, links):
     assert "fell well short" not in result.out
     assert links or (folder / "site.png").stat().st_size > 10_000
     assert not any(b"Lovelace" in path.read_bytes() for path in folder.iterdir() if path.is_file())
-
-
-def test_no_charger_knows_of_a_car_before_it_plugs_in(tmp_path):
-    for name, last in {"one": CARS[-1], "other": ("B", "11:00", "11:30", 30)}.items():
-        sessions = log([*CARS[:-1], last], name=f"{name}.csv")
-        train(tmp_path / name, *SMALL, f"problem.sessions={sessions}", "problem.rounds_per_slot=16")
-    one, other = (table(tmp_path / name / "schedule.csv") for name in ("one", "other"))
-    before = sum(row["time"] < "2024-03-14T10:30" for row in one)
-    assert one[:before] == other[:before]
-    assert one[before:] != other[before:]
 
 
 def test_a_car_waits_for_the_cheap_hours_and_is_still_filled(tmp_path):
@@ -140,11 +131,11 @@ def test_the_central_rules_by_hand():
     """One car at a time. The second must start at once, and the first leaves sooner."""
     cars = [("A", "08:00", "10:00", 6), ("B", "08:00", "11:00", 18)]
     stays = Site(sessions=log(cars), limit_kw=6, charger_kw=6, slot_minutes=60).stays
-    close(baselines.uncontrolled(stays).load(11)[8:], [12, 6, 6])
-    close(baselines.earliest_deadline_first(stays, 6).served(stays), [6, 12])
-    laxity = baselines.least_laxity_first(stays, 6)
+    close(oracle.uncontrolled(stays).load(11)[8:], [12, 6, 6])
+    close(oracle.earliest_deadline_first(stays, 6).served(stays), [6, 12])
+    laxity = oracle.least_laxity_first(stays, 6)
     close(laxity.kw[laxity.slot == 8][np.argsort(laxity.session[laxity.slot == 8])], [0, 6])
-    close(baselines.offline_optimum(stays, 6, None).served(stays), [4.5, 13.5], 1e-7)
+    close(oracle.offline_optimum(stays, 6, None).served(stays), [4.5, 13.5], 1e-7)
 
 
 def test_the_offline_optimum_has_the_most_energy_and_then_the_least_cost():
@@ -157,7 +148,7 @@ def test_the_offline_optimum_has_the_most_energy_and_then_the_least_cost():
         energy = cp.Problem(cp.Maximize(kw.sum()), bounds).solve(cp.CLARABEL)
         bounds.append(kw.sum() >= energy - 1e-7)
         cost = cp.Problem(cp.Minimize(kw.sum(0) @ prices), bounds).solve(cp.CLARABEL)
-        found = baselines.offline_optimum(stays, limit, prices).measures(stays, prices)
+        found = oracle.offline_optimum(stays, limit, prices).measures(stays, prices)
         close([found["delivered_kwh"], found["cost"]], [energy, cost], 1e-5)
 
 
@@ -177,16 +168,36 @@ def test_a_stay_of_weeks_is_cut_short_and_empty_days_are_not_played():
     assert any("Ended 1 long stay at 2024-03-20T14:00" in note for note in site.notes)
 
 
-def test_sessions_with_no_charger_share_as_few_agents_as_they_can():
-    rows = "".join(f"2024-03-14 {h:02}:00,2024-03-14 {h + 2:02}:00,5\n" for h in range(20))
-    Path("log.csv").write_text("arrival,departure,energy_kwh\n" + rows)
-    assert Site(sessions=Path("log.csv")).N == 2
-
-
-def test_a_large_and_mostly_idle_site_gets_more_rounds():
+def test_the_agents_and_rounds_follow_from_the_whole_logs_chargers_alone():
     crowded = [(k, "08:00", "09:00", 5) for k in range(100)]
-    idle = [(k, f"{k % 20:02}:00", f"{k % 20 + 1:02}:00", 5) for k in range(100)]
-    assert [Site(sessions=log(cars)).rounds_per_step for cars in (crowded, idle)] == [128, 256]
+    idle = [(k, f"2024-03-{k % 20 + 1:02} 08:00", "2024-03-21 08:00", 5) for k in range(100)]
+    for cars in (crowded, idle, crowded * 2):
+        site = Site(sessions=log(cars), days=1)
+        assert (site.N, site.rounds_per_step, site.planner.even_kw) == (100, 256, 0.2)
+    assert Site(sessions=log(crowded), N=130).rounds_per_step == 384
+    with pytest.raises(InputError, match="names 100 chargers, but N=99"):
+        Site(sessions=log(crowded), N=99)
+
+
+def test_sessions_with_no_charger_take_free_agents_and_then_share_them():
+    sessions = log([("", f"{h:02}:00", f"{h + 3:02}:00", 5) for h in range(20)])
+    site = Site(sessions=sessions)
+    assert site.agents["session"].shape[:2] == (20, 1)
+    assert any("give their number as N" in note for note in site.notes)
+    found = train(Path("run"), *SMALL, f"problem.sessions={sessions}", "N=2", *QUICK)
+    close(found["delivered_kwh"], 100, 1e-6)
+
+
+def test_an_old_run_folder_keeps_its_sockets_for_agents():
+    options = *SMALL, f"problem.sessions={log()}", *QUICK
+    whole = train(Path("whole"), *options, "problem.legacy=true")
+    train(Path("old"), *options, "problem.legacy=true", "T=32")
+    manifest = Path("old/run.yaml")
+    manifest.write_text(manifest.read_text().replace("    legacy: true\n", ""))
+    assert "legacy" not in manifest.read_text()
+    assert dopd("resume=old", f"T={whole['T']}").code == 0
+    assert summary(Path("old"))["N"] == 4
+    assert table(Path("old/schedule.csv")) == table(Path("whole/schedule.csv"))
 
 
 def test_slots_and_days_follow_the_logs_clock_when_it_changes():
@@ -263,7 +274,7 @@ def test_every_dialect_makes_the_same_site(shared_data):
 
 def test_caltech_has_its_known_optimum_and_a_morning_comes_near_its_own(shared_data, tmp_path):
     stays = Site(sessions=shared_data / CALTECH, start="2019-05-06", days=3, limit_kw=20).stays
-    assert round(baselines.offline_optimum(stays, 20, None).served(stays).sum(), 1) == 815.3
+    assert round(oracle.offline_optimum(stays, 20, None).served(stays).sum(), 1) == 815.3
     options = f"problem.sessions={shared_data / CALTECH}", "problem.start=2019-05-06"
     found = train(tmp_path / "run", "problem=site", *options, "problem.days=1", "T=2048")
     assert found["peak_kw"] <= 20

@@ -131,6 +131,8 @@ def read_manifest(folder: Path) -> tuple[dict[str, Any], dict[str, str]]:
         if options["problem"]["_target_"] == "dopd_torch.problems.mesh.MeshRouting":
             # Before there was this option, a replay was set up from its whole trace.
             options["problem"].setdefault("foresight", True)
+        if options["problem"]["_target_"] == "dopd_torch.problems.site.Site":
+            options["problem"].setdefault("legacy", True)  # Its agents came from the stretch.
         return options, dict(manifest["sha256"])
     except (yaml.YAMLError, UnicodeError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged; restore it from a copy") from None

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from dopd_torch.problems.site.clock import Clock
-from dopd_torch.problems.site.stays import Stays
+from dopd_torch.problems.site.scenario.clock import Clock
+from dopd_torch.problems.site.scenario.stays import Stays
 from dopd_torch.readers import Series, read_series
 from dopd_torch.readers.messages import counted, listed, quoted, refusal
 from dopd_torch.readers.times.zones import DAY, Seconds

@@ -7,9 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from dopd_torch.problems.site import baselines
-from dopd_torch.problems.site.baselines import Charges, Numbers
-from dopd_torch.problems.site.stays import Stays
+from dopd_torch.problems.base import Table
+from dopd_torch.problems.site import oracle
+from dopd_torch.problems.site.oracle import Charges, Numbers
+from dopd_torch.problems.site.scenario.stays import Slots, Stays
+from dopd_torch.rows import Rows
 
 # Each rule's name, by the prefix of its keys in summary.json.
 _NAMES = {
@@ -20,6 +22,14 @@ _NAMES = {
     "offline_": "offline optimum",
 }
 _FAR = 0.95  # Of the energy of a central rule that knows no more than the chargers do.
+
+
+def charges_in(log: Rows, slots: Slots) -> Charges:
+    """What the chargers did: an entry for each slot of each stay, by time and then by row."""
+    step, *socket = log["session"].nonzero().T
+    session, kw = (log[name][step, *socket].numpy() for name in ("session", "x"))
+    order = np.lexsort((session, step.numpy()))
+    return Charges(session[order] - 1, slots[step.numpy()[order]], kw[order])
 
 
 class Comparison:
@@ -39,9 +49,9 @@ class Comparison:
         self.prices, self.price_name = prices, price_name
         rules = {
             "": ours,
-            "uncontrolled_": baselines.uncontrolled(stays),
-            "edf_": baselines.earliest_deadline_first(stays, limit_kw),
-            "llf_": baselines.least_laxity_first(stays, limit_kw),
+            "uncontrolled_": oracle.uncontrolled(stays),
+            "edf_": oracle.earliest_deadline_first(stays, limit_kw),
+            "llf_": oracle.least_laxity_first(stays, limit_kw),
             "offline_": best,
         }
         self.rules = {key: rule.before(until) for key, rule in rules.items() if rule is not None}
@@ -85,6 +95,21 @@ class Comparison:
                 f"{fix}."
             )
         return lines
+
+    def schedule(self) -> Table:
+        stays, ours = self.stays, self.rules[""]
+        entries = zip(ours.slot.tolist(), ours.session.tolist(), ours.kw.tolist(), strict=True)
+        return ["time", "session", "charger", "kw"], (
+            (stays.clock.label(slot), int(stays.row[k]), stays.charger[k], kw)
+            for slot, k, kw in entries
+        )
+
+    def sessions(self) -> Table:
+        """What each session came to."""
+        stays = self.stays
+        served = self.rules[""].served(stays).round(6)
+        columns = stays.row.tolist(), stays.charger, stays.need.tolist(), served.tolist()
+        return ["session", "charger", "requested_kwh", "delivered_kwh"], zip(*columns, strict=True)
 
     def figures(self) -> dict[str, Figure]:
         return {"site": self._loads(), "comparison": self._bars()}

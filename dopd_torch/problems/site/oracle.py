@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from scipy.stats import rankdata
 
 from dopd_torch.problems.optimum import NoOptimum
-from dopd_torch.problems.site.stays import Stays
+from dopd_torch.problems.site.scenario.stays import Stays
 
 Numbers = NDArray[np.float64]
 

@@ -1,4 +1,4 @@
-"""A stretch of a log, as whole slots at the sockets that are the agents."""
+"""A stretch of a log, cut into slots."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopd_torch.errors import InputError
-from dopd_torch.problems.site.clock import Clock, midnight, read_start, seconds, shown
+from dopd_torch.problems.site.scenario.clock import Clock, midnight, read_start, seconds, shown
 from dopd_torch.readers import Sessions
 from dopd_torch.readers.messages import counted
 from dopd_torch.readers.times.zones import HOUR
@@ -16,8 +16,6 @@ from dopd_torch.readers.times.zones import HOUR
 Slots = NDArray[np.int64]
 
 USUAL_DAYS = 7
-OPENING_HOURS = 6, 21  # Of the generated workplace.
-_GENERATED_MONDAY = "2024-01-01"
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,7 @@ class Stays:
     charger: list[str]
     first: Slots
     end: Slots
+    leaves: Slots  # As its charger is told. It is after `end` only if the replay stops sooner.
     need: NDArray[np.float64]  # kWh
     power: NDArray[np.float64]  # kW at most
     clock: Clock
@@ -41,55 +40,6 @@ class Stays:
 
     def occupied(self) -> Slots:
         return np.flatnonzero(self.cars())
-
-    def sockets(self) -> NDArray[np.int64]:
-        """Each session's agent, or -1 if it stays for no whole slot.
-
-        Sessions that overlap on a charger are at different sockets of it. Those that name no
-        charger use any socket that is free, so that a long log has no more agents than it needs.
-        """
-        agents = np.full(len(self.row), -1)
-        free_from: list[int] = []
-        sockets: dict[str | None, list[int]] = {}
-        for k in np.argsort(self.first, kind="stable"):
-            if self.first[k] < self.end[k]:
-                named = self.charger[k] != f"session {self.row[k]}"
-                own = sockets.setdefault(self.charger[k] if named else None, [])
-                agents[k] = next((a for a in own if free_from[a] <= self.first[k]), len(free_from))
-                if agents[k] == len(free_from):
-                    own.append(len(free_from))
-                    free_from.append(0)
-                free_from[agents[k]] = self.end[k]
-        return agents
-
-
-def generate_log(chargers: int, start: str | None, days: float | None, seed: int) -> Sessions:
-    """A workplace, where a car comes to each charger on every weekday morning."""
-    monday = np.datetime64(midnight(read_start(start or _GENERATED_MONDAY, None)), "D")
-    dates = monday + np.arange(math.ceil(days or USUAL_DAYS))
-    if not len(dates := dates[np.is_busday(dates)]):
-        raise InputError("the generated workplace is shut at weekends; raise problem.days")
-    rng, shape = np.random.default_rng([seed, 5]), (len(dates), chargers)
-    opens, shuts = OPENING_HOURS
-    comes = rng.normal(8.75, 1.25, shape).clip(opens, 13)
-    leaves = (comes + rng.normal(7.5, 2.25, shape).clip(2)).clip(max=shuts)
-    energy = np.minimum(rng.lognormal(2.2, 0.55, shape), 6 * (leaves - comes - 0.5)).round(2)
-    arrival, departure = (
-        (dates[:, None] + (hours * HOUR).astype("timedelta64[s]")).ravel()
-        for hours in (comes, leaves)
-    )
-    names = [str(charger + 1) for charger in range(chargers)] * len(dates)
-    rows, power = np.arange(len(names)) + 1, np.full(len(names), np.nan)
-    return Sessions(rows, names, arrival, departure, energy.ravel(), power, None, [])
-
-
-def opening_slots(stays: Stays) -> Slots:
-    """When the generated workplace is open. This is the same for every seed."""
-    clock = stays.clock
-    slots = np.arange((stays.first.max() // clock.slots_a_day + 1) * clock.slots_a_day)
-    hours = slots % clock.slots_a_day * clock.slot_hours
-    busy = np.is_busday(clock.start(slots).astype(np.int64).astype("datetime64[s]").astype("M8[D]"))
-    return slots[busy & (hours >= OPENING_HOURS[0]) & (hours < OPENING_HOURS[1])]
 
 
 def stays_in(
@@ -132,8 +82,9 @@ def stays_in(
             f"Under any limit, {counted((unmet > 0).sum(), 'session')} would fall short, by "
             f"{unmet.sum():,.1f} kWh in all, as cars charge only in whole slots of a stay; {fix}."
         )
-    end = _without_long_tail(first, end, need, power, clock, limit_kw, notes)
-    return Stays(log.row[chosen], [log.charger[k] for k in chosen], first, end, need, power, clock)
+    until = _without_long_tail(first, end, need, power, clock, limit_kw, notes)
+    names = [log.charger[k] for k in chosen]
+    return Stays(log.row[chosen], names, first, until, end, need, power, clock)
 
 
 def _without_long_tail(
@@ -145,7 +96,10 @@ def _without_long_tail(
     limit_kw: float,
     notes: list[str],
 ) -> Slots:
-    """Cars left for weeks go once there has been time to fill them all from empty, twice over."""
+    """The replay stops once there has been time to fill cars left for weeks, twice over.
+
+    That depends on later arrivals, so no charger is told of it.
+    """
     quiet = first.max() + clock.slots_a_day
     if not (late := end > quiet).any():
         return end

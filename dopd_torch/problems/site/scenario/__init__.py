@@ -1,0 +1,1 @@
+"""What happens at the site, future included: its stays, its chargers, its clock and prices."""
