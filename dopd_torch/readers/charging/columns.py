@@ -115,7 +115,7 @@ def has_role(heading: str) -> bool:
 
 def with_role(columns: list[Column], role: str) -> list[list[Column]]:
     """The columns of each rank, best first."""
-    ranks = [rank(column.field.name, role) for column in columns]
+    ranks = [rank(column.name, role) for column in columns]
     return [
         [column for column, own in zip(columns, ranks, strict=True) if own == wanted]
         for wanted in sorted({own for own in ranks if own is not None})

@@ -14,9 +14,10 @@ from dopd_torch.readers.charging.chargers import read_chargers
 from dopd_torch.readers.charging.columns import candidates, has_role, rank
 from dopd_torch.readers.charging.times import read_stays
 from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
-from dopd_torch.readers.tables.export import Export, cell_unit, is_numeric, read_export
-from dopd_torch.readers.tables.table import Column
-from dopd_torch.readers.times.zones import DAY, Seconds, named_zone
+from dopd_torch.readers.tables.export import Export, is_numeric, read_export
+from dopd_torch.readers.tables.quantities import cell_unit
+from dopd_torch.readers.tables.table import Column, Floats, Indices, Mask
+from dopd_torch.readers.times.zones import DAY, named_zone
 
 # Above any lorry's battery or charger.
 MAX_KWH, MAX_KW = 2000, 4000
@@ -56,12 +57,11 @@ def read_sessions(path: FilePath, energy: str = "delivered", zone: str | None = 
     tests = [_names_arrival_and_energy, _names_two_roles]
     export = read_export(path, tests, has_role, "charger,arrival,departure,energy_kwh")
     notes = export.notes
-    stays = read_stays(path, export, given)
-    kwh = _energy(path, export, energy)
-    stay = stays.departure - stays.arrival
+    arrival, departure, clock = read_stays(export, given)
+    kwh, stay = _energy(export, energy), departure - arrival
     faults = {
-        "no arrival, or one on a date that does not exist": np.isnan(stays.arrival),
-        "no departure, or one on a date that does not exist": np.isnan(stays.departure),
+        "no arrival, or one on a date that does not exist": np.isnan(arrival),
+        "no departure, or one on a date that does not exist": np.isnan(departure),
         "a departure that is not after the arrival": stay <= 0,
         "a stay of over a year": stay > MAX_STAY_DAYS * DAY,
         "no number for the energy": np.isnan(kwh),
@@ -69,20 +69,12 @@ def read_sessions(path: FilePath, energy: str = "delivered", zone: str | None = 
         f"over {MAX_KWH:,} kWh": kwh > MAX_KWH,
     }
     rows = _usable(path, faults, notes)
-    arrival, departure = stays.arrival[rows], stays.departure[rows]
-    chargers, sites = read_chargers(export, rows, arrival)
-    _note_oddities(rows, chargers, arrival, departure, kwh[rows], notes)
-    return Sessions(
-        row=rows + 1,
-        charger=chargers,
-        arrival=arrival.astype(np.int64).astype("datetime64[s]"),
-        departure=departure.astype(np.int64).astype("datetime64[s]"),
-        energy=kwh[rows],
-        power=_power(export, rows),
-        zone=stays.zone,
-        notes=notes,
-        site=sites,
-    )
+    chargers, sites = read_chargers(export, rows, arrival[rows])
+    begins, ends = (times[rows].astype("datetime64[s]") for times in (arrival, departure))
+    power = _power(export, rows)
+    log = Sessions(rows + 1, chargers, begins, ends, kwh[rows], power, clock, notes, sites)
+    _note_oddities(log)
+    return log
 
 
 def _names(cells: list[str], *roles: str) -> bool:
@@ -109,22 +101,22 @@ def _numeric(export: Export, role: str) -> Column | None:
     return next(filter(is_numeric, candidates(export.columns, role)), None)
 
 
-def _energy(path: FilePath, export: Export, kind: str) -> NDArray[np.float64]:
+def _energy(export: Export, kind: str) -> Floats:
     delivered, requested = _numeric(export, "delivered"), _numeric(export, "requested")
     meter = [found for role in ("meter start", "meter stop") if (found := _numeric(export, role))]
     given = None
     if delivered:
         if sum(map(is_numeric, candidates(export.columns, "delivered"))) > 1:
-            export.notes.append(f"Took the energy from {quoted(delivered.field.name)}.")
+            export.notes.append(f"Took the energy from {quoted(delivered.name)}.")
         given = _in_kilo(export, delivered, "Wh")
     elif len(meter) == 2:
         given = _in_kilo(export, meter[1], "Wh", less=meter[0])
     if not requested:
         if given is None:
-            raise refusal(path, None, "no column holds the energy", "head it energy_kwh")
+            raise refusal(export.path, None, "no column holds the energy", "head it energy_kwh")
         if kind == "requested":
             fix = "head it requested_kwh, or leave out problem.energy=requested"
-            raise refusal(path, None, "no column holds the requested energy", fix)
+            raise refusal(export.path, None, "no column holds the requested energy", fix)
         return given
     if given is not None and kind == "delivered":
         export.notes.append(
@@ -141,9 +133,7 @@ def _energy(path: FilePath, export: Export, kind: str) -> NDArray[np.float64]:
     return asked
 
 
-def _in_kilo(
-    export: Export, column: Column, base: str, less: Column | None = None
-) -> NDArray[np.float64]:
+def _in_kilo(export: Export, column: Column, base: str, less: Column | None = None) -> Floats:
     """kWh or kW, by the unit in the cell, or in the heading, or else by the numbers' size."""
     unit = re.compile(rf"(?:\b|(?=k))([km]?){base}\b", re.I)
 
@@ -155,15 +145,15 @@ def _in_kilo(
     large = factor(column.heading) < 1
     amounts = export.amounts(column, large) - (export.amounts(less, large) if less else 0)
     factors = column.numbers(lambda text: factor(cell_unit(text) or column.heading))
-    bare = np.isnan(factors) & ~column.where(lambda text: bool(cell_unit(text)))
+    bare = np.isnan(factors) & ~column.where(cell_unit)
     if (positive := amounts[bare & (amounts > 0)]).size and np.median(positive) > _MOST_USUAL:
-        name = quoted(column.field.name)
+        name = quoted(column.name)
         export.notes.append(f"Read {name} as {base}, since its numbers are too large for k{base}.")
         return amounts * np.where(bare, 1e-3, factors)
     return amounts * np.where(bare, 1.0, factors)
 
 
-def _power(export: Export, rows: NDArray[np.int64]) -> NDArray[np.float64]:
+def _power(export: Export, rows: Indices) -> Floats:
     if not (column := _numeric(export, "power")):
         return np.full(len(rows), np.nan)
     power = _in_kilo(export, column, "W")[rows]
@@ -173,9 +163,7 @@ def _power(export: Export, rows: NDArray[np.int64]) -> NDArray[np.float64]:
     return power
 
 
-def _usable(
-    path: FilePath, faults: dict[str, NDArray[np.bool_]], notes: list[str]
-) -> NDArray[np.int64]:
+def _usable(path: FilePath, faults: dict[str, Mask], notes: list[str]) -> Indices:
     usable = np.ones(len(next(iter(faults.values()))), dtype=bool)
     reasons = []
     for fault, rows in faults.items():
@@ -190,28 +178,22 @@ def _usable(
     return np.flatnonzero(usable)
 
 
-def _note_oddities(
-    rows: NDArray[np.int64],
-    chargers: list[str],
-    arrival: Seconds,
-    departure: Seconds,
-    energy: NDArray[np.float64],
-    notes: list[str],
-) -> None:
-    overlaps = np.zeros(len(rows), dtype=bool)
+def _note_oddities(log: Sessions) -> None:
+    arrival, departure = log.arrival.astype(float), log.departure.astype(float)
+    overlaps = np.zeros(len(log.row), dtype=bool)
     busy_until: dict[str, float] = {}
     for k in np.argsort(arrival, kind="stable"):
-        overlaps[k] = arrival[k] < busy_until.get(chargers[k], -np.inf)
-        busy_until[chargers[k]] = max(departure[k], busy_until.get(chargers[k], -np.inf))
-    repeats = np.ones(len(rows), dtype=bool)
-    entries = [np.unique(chargers, return_inverse=True)[1], arrival, departure, energy]
+        overlaps[k] = arrival[k] < busy_until.get(log.charger[k], -np.inf)
+        busy_until[log.charger[k]] = max(departure[k], busy_until.get(log.charger[k], -np.inf))
+    repeats = np.ones(len(log.row), dtype=bool)
+    entries = [np.unique(log.charger, return_inverse=True)[1], arrival, departure, log.energy]
     repeats[np.unique(entries, axis=1, return_index=True)[1]] = False
     for kept, what in [
         (overlaps & ~repeats, "that began while another was on the same charger"),
         (repeats, "with the charger, times and energy of an earlier one"),
         (departure - arrival > 7 * DAY, "of over a week"),
-        (energy == 0, "with 0 kWh"),
+        (log.energy == 0, "with 0 kWh"),
     ]:
         if kept.any():
-            first = rows[kept.argmax()] + 1
-            notes.append(f"Kept {counted(kept.sum(), 'session')} {what} (first: row {first}).")
+            first = log.row[kept.argmax()]
+            log.notes.append(f"Kept {counted(kept.sum(), 'session')} {what} (first: row {first}).")

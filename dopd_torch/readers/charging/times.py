@@ -1,25 +1,18 @@
 """When each session of a charging log begins and ends."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, tzinfo
 
 import numpy as np
 
 from dopd_torch.readers.charging.columns import candidates, rank, with_role
-from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
+from dopd_torch.readers.messages import counted, quoted, refusal
 from dopd_torch.readers.tables.export import Export, is_numeric, mostly
 from dopd_torch.readers.tables.table import Column
-from dopd_torch.readers.times.stamps import (
-    CLOCK,
-    ZONE_HEADING,
-    Stamps,
-    has_dates,
-    is_day_first,
-    read_stamps,
-    with_zone_column,
-)
-from dopd_torch.readers.times.swapped_dates import Moment, unswapped
+from dopd_torch.readers.times.cells import CLOCK, parse_duration, parse_stamp
+from dopd_torch.readers.times.day_order import unswapped
+from dopd_torch.readers.times.stamps import ZONE_HEADING, Stamps, has_dates, read_dates
 from dopd_torch.readers.times.zones import DAY, HOUR, Seconds, to_instants, zone_of_offsets
 
 _SECONDS_IN = {
@@ -29,107 +22,104 @@ _SECONDS_IN = {
     "ms": 1e-3,
     "d|days?": DAY,
 }
-_ON_A_CLOCK = re.compile(
-    r"'?(?:(\d+) ?(?:days?,? |d ?|[.:](?=\d+:\d+:)))?(\d+):(\d\d?)(?::(\d\d?))?(?:\.\d+)?"
-)
-_IN_WORDS = re.compile(
-    r"p?(?:(\d+) ?[dj][a-z]*,? ?)?t?(?:(\d+) ?h[a-z]*,? ?)?"
-    r"(?:(\d+) ?(?:m[a-z]*,? ?|$))?(?:(\d+) ?s[a-z]*)?"
-)
+# The columns of a date and of its time of day, which may be one and the same.
+_Moment = tuple[Column, Column]
 
 
-@dataclass(frozen=True)
-class Stays:
-    arrival: Seconds  # in UTC if there is a zone; NaN where unknown
-    departure: Seconds
-    zone: tzinfo | None
-
-
-def read_stays(path: FilePath, export: Export, zone: tzinfo | None) -> Stays:
+def read_stays(export: Export, zone: tzinfo | None) -> tuple[Seconds, Seconds, tzinfo | None]:
+    """Arrivals and departures, in UTC if there is a zone and NaN where unknown, and that zone."""
     notes = export.notes
     begins = _find(export, "arrival", None)
     if begins is None:
         fix = "head them arrival, and write them as 2024-03-14 08:00"
-        raise refusal(path, None, "no column holds the dates and times of arrivals", fix)
-    ends, stay = _find(export, "departure", begins), _durations(export, "stay")
+        raise refusal(export.path, None, "no column holds the dates and times of arrivals", fix)
+    ends, stay = _find(export, "departure", begins[0]), _durations(export, "stay")
     if ends is None and stay is None:
-        ends, stay = _find(export, "charged", begins), _durations(export, "charging")
+        ends, stay = _find(export, "charged", begins[0]), _durations(export, "charging")
         if ends is None and stay is None:
+            cause = "no column holds departures or the lengths of stays"
             fix = "add one headed departure, with times, or duration, with hours as 4:30"
-            raise refusal(path, None, "no column holds departures or the lengths of stays", fix)
+            raise refusal(export.path, None, cause, fix)
         notes.append("The log has no departures, so each car leaves when its charging ends.")
 
-    dates = [moment.date for moment in (begins, ends) if moment]
-    day_first = is_day_first(dates, notes)
-    if any(re.match(r"00\d\d-", text) for column in dates for text in column.texts):
-        notes.append("Read years such as 0014 as 2014.")
-    arrival = _stamps(export, begins, day_first, "arrival")
-    departure = _stamps(export, ends, day_first, "departure") if ends else None
-    if ends and departure and ends.date is begins.date:
-        overnight = DAY * (departure.clock < arrival.clock)
-        departure = replace(departure, clock=departure.clock + overnight)
-    arrival, departure = unswapped(begins, ends, arrival, departure, day_first, notes)
-
+    # Without a column of departures, each is unknown until the stay's length gives it.
+    blank = begins[0].rewritten(lambda _: "")
+    arrival, departure = _read_moments(export, begins, ends or (blank, blank))
     own = _own_zone(arrival, departure, zone, notes)
-    start = _instants(arrival, own, None)
-    end = _instants(departure, own, start) if departure else np.full(len(start), np.nan)
-    if stay is not None and (lacking := np.isnan(end) & ~np.isnan(start)).any():
-        length, column, assumed = stay
-        if not np.isnan(length[lacking]).all():
+    start = _instants(arrival, own)
+    end = _instants(departure, own, after=start)
+    if stay is not None:
+        length, source = stay
+        if (lacking := np.isnan(end) & ~np.isnan(start + length)).any():
             end = np.where(lacking, start + np.round(length), end)
-            count = counted((lacking & ~np.isnan(length)).sum(), "departure")
-            notes.append(f"Took {count} from {quoted(column.field.name)}{assumed}.")
-    return Stays(start, end, zone or own)
+            notes.append(f"Took {counted(lacking.sum(), 'departure')} from {source}.")
+    return start, end, zone or own
 
 
-def _find(export: Export, role: str, arrival: Moment | None) -> Moment | None:
+def _find(export: Export, role: str, arrival_date: Column | None) -> _Moment | None:
     """A column of dates with times, or one of each. Times alone borrow another column's dates."""
     groups = with_role(export.columns, role)
     dates = [column for group in groups for column in group if has_dates(column, serial=True)]
     for group in groups:
-        own = [date for date in dates if any(date is column for column in group)]
+        own = [date for date in dates if date in group]
         whole = [date for date in own if _has_times(date)]
         clocks = [column for column in group if mostly(column, _is_time_of_day)]
         # Connection time may be how long a car was connected.
-        clocks = [column for column in clocks if rank(column.field.name, "stay") is None]
-        days = own or dates or ([arrival.date] if arrival else [])
-        if clocks and days and not whole:
-            return Moment(days[0], clocks[0])
+        clocks = [column for column in clocks if rank(column.name, "stay") is None]
+        day = next(iter(own or dates), arrival_date)
+        if clocks and day and not whole:
+            return day, clocks[0]
         if timed := whole or [date for date in own if mostly(date, lambda text: ":" in text)]:
-            return Moment(timed[0], None)
+            return timed[0], timed[0]
     return None
 
 
 def _has_times(date: Column) -> bool:
     """Whether there are others than midnight, which some exports put after every date."""
-    rows = np.arange(len(date.codes))
-    sample = date.select(rows % (len(rows) // 500 + 1) == 0)
-    return any((read_stamps(sample, None, way).clock % DAY > 0).any() for way in (True, False))
+    sample = date.select(slice(None, None, len(date.codes) // 500 + 1))
+    return bool((sample.numbers(parse_stamp)[:, :2].round() % DAY > 0).any())
 
 
 def _is_time_of_day(text: str) -> bool:
     return bool(CLOCK.fullmatch(text) and re.search("[:hm]", text, re.I))
 
 
-def _stamps(export: Export, moment: Moment, day_first: bool, role: str) -> Stamps:
-    stamps = read_stamps(moment.date, moment.clock, day_first)
+def _read_moments(export: Export, begins: _Moment, ends: _Moment) -> tuple[Stamps, Stamps]:
+    days = read_dates([begins[0], ends[0]])
+    if any(re.match(r"00\d\d-", text) for text in begins[0].texts + ends[0].texts):
+        export.notes.append("Read years such as 0014 as 2014.")
+    arrival = _timed(export, days[0], begins[1], "arrival")
+    departure = _timed(export, days[1], ends[1], "departure")
+    written = np.array([[s.clock, s.swapped] for s in (arrival, departure)])
+    if ends[0] is begins[0]:  # With one date for both, an earlier time is the next day's.
+        written[1] += DAY * (written[1] < written[0])
+    start, end = mended = np.array(unswapped(*written))
+    if (changed := ((mended != written[:, 0]) & ~np.isnan(mended)).any(axis=0)).any():
+        export.notes.append(
+            f"Exchanged day and month in {counted(changed.sum(), 'row')}, as the date, the length "
+            f"of the stay or the log's order showed (first: row {changed.argmax() + 1})."
+        )
+    return replace(arrival, clock=start), replace(departure, clock=end)
+
+
+def _timed(export: Export, days: Stamps, time: Column, role: str) -> Stamps:
+    stamps = days if time is days.date else days.at(time)
     zones = [column for column in export.columns if ZONE_HEADING.search(column.heading)]
     own = [c for c in zones if rank(ZONE_HEADING.sub("", c.heading), role) is not None]
-    notes = export.notes if role == "arrival" else []
-    return with_zone_column(stamps, (own or zones)[0], notes) if zones else stamps
+    notes = export.notes if role == "arrival" else []  # An unknown zone is named once.
+    return stamps.in_zones_of(replace((own or zones)[0], notes=notes)) if zones else stamps
 
 
 def _own_zone(
-    arrival: Stamps, departure: Stamps | None, given: tzinfo | None, notes: list[str]
+    arrival: Stamps, departure: Stamps, given: tzinfo | None, notes: list[str]
 ) -> tzinfo | None:
     """The clock of the times that have no offset, which is also the log's own."""
     known = ~np.isnan(arrival.offset + arrival.clock)
     if arrival.zone or given or not known.any():
-        own = arrival.zone or given or (departure.zone if departure else None)
+        own = arrival.zone or given or departure.zone
     else:
-        both = [stamps for stamps in (arrival, departure) if stamps]
-        instants = np.concatenate([stamps.clock - stamps.offset for stamps in both])
-        offsets = np.concatenate([stamps.offset for stamps in both])
+        offsets = np.append(arrival.offset, departure.offset)
+        instants = np.append(arrival.clock, departure.clock) - offsets
         stated = ~np.isnan(instants)
         own = zone_of_offsets(instants[stated], offsets[stated], notes)
     if own is UTC and not given:
@@ -139,41 +129,32 @@ def _own_zone(
     return own
 
 
-def _instants(stamps: Stamps, zone: tzinfo | None, after: Seconds | None) -> Seconds:
+def _instants(stamps: Stamps, zone: tzinfo | None, after: Seconds | float = -np.inf) -> Seconds:
     """A time that comes twice is the first, unless that is before `after`."""
     if zone is None:
         return stamps.clock
     first, second = to_instants(stamps.zone or zone, stamps.clock)
-    if after is not None:
-        first = np.where((first <= after) & (second > first), second, first)
+    first = np.where((first <= after) & (second > first), second, first)
     return np.where(np.isnan(stamps.offset), first, stamps.clock - stamps.offset)
 
 
-def _durations(export: Export, role: str) -> tuple[Seconds, Column, str] | None:
-    """Seconds, their column, and what was assumed of its unit."""
+def _durations(export: Export, role: str) -> tuple[Seconds, str] | None:
+    """Seconds, and for a note their column with what was assumed of its unit."""
     for column in candidates(export.columns, role):
-        if not is_numeric(column) and mostly(column, lambda text: _spelt_duration(text) >= 0):
-            return column.numbers(_spelt_duration), column, ""
-        if not is_numeric(column) or has_dates(column, serial=False):
+        name = quoted(column.name)
+        if not is_numeric(column) and mostly(column, lambda text: parse_duration(text) >= 0):
+            return column.numbers(parse_duration), name
+        if not is_numeric(column) or has_dates(column):
             continue
         amounts = export.amounts(column)
         for names, seconds in _SECONDS_IN.items():
             in_cells = mostly(column, re.compile(rf"\d ?(?:{names})$").search)
             if in_cells or re.search(rf"\b(?:{names})$", column.heading):
-                return amounts * seconds, column, ""
-        usual = np.median(amounts[amounts > 0]) if (amounts > 0).any() else 0
+                return amounts * seconds, name
         if "hh mm" in column.heading:  # a spreadsheet's fraction of a day
-            return amounts * DAY, column, ", read as days"
+            return amounts * DAY, f"{name}, read as days"
+        usual = np.median(amounts[amounts > 0]) if (amounts > 0).any() else 0
         unit = "hours" if usual <= 20 else "minutes" if usual <= 1200 else "seconds"
         seconds = {"hours": HOUR, "minutes": 60, "seconds": 1}[unit]
-        return amounts * seconds, column, f", read as {unit}; its heading may name another unit"
+        return amounts * seconds, f"{name}, read as {unit}; its heading may name another unit"
     return None
-
-
-def _spelt_duration(text: str) -> float:
-    """4:30:00, 1 day 02:00:00, 4h 30min or PT4H30M."""
-    text = text.lower()
-    parts = _ON_A_CLOCK.fullmatch(text) or (re.search("[a-z]", text) and _IN_WORDS.fullmatch(text))
-    if not parts or not any(parts.groups()):
-        return np.nan
-    return float(np.dot([float(part) for part in parts.groups("0")], [DAY, HOUR, 60, 1]))

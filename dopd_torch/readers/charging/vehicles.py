@@ -10,7 +10,7 @@ from dopd_torch.errors import InputError
 from dopd_torch.readers.messages import FilePath, counted, refusal
 from dopd_torch.readers.tables.header import Field
 from dopd_torch.readers.tables.quantities import read_quantities
-from dopd_torch.readers.tables.table import Column, read_table
+from dopd_torch.readers.tables.table import Column, Floats, Indices, read_table
 from dopd_torch.readers.tables.text import read_text
 
 SLOTS = 24
@@ -75,7 +75,7 @@ def read_vehicles(path: FilePath) -> Fleet:
         hint = f"The file has clock times; run a log of sessions with {_SITE}."
         raise InputError(f"{error} {hint}") from None
     first, last = _slots(columns["first"]), _slots(columns["last"])
-    energy, power = _amounts(columns["energy"], notes), _amounts(columns["power"], notes)
+    energy, power = _amounts(columns["energy"]), _amounts(columns["power"])
     if not (_says_slots(columns["first"]) and _says_slots(columns["last"])):
         notes.append(
             f"Read {columns['first'].heading} and {columns['last'].heading} as 20-minute slots, "
@@ -103,19 +103,19 @@ def read_vehicles(path: FilePath) -> Fleet:
     return Fleet(ids, np.minimum(energy, reachable), power, first, last, notes)
 
 
-def _amounts(column: Column, notes: list[str]) -> NDArray[np.float64]:
-    amounts = read_quantities(column)
-    base, small = ("kWh", "Wh") if column.field.name == "energy" else ("kW", "W")
+def _amounts(column: Column) -> Floats:
+    amounts, notes = read_quantities(column), column.notes
+    base, small = ("kWh", "Wh") if column.name == "energy" else ("kW", "W")
     fix = f"write it in {base}, from 0 to a million, with no other unit in its heading"
     column.refuse_any((amounts < 0) | (amounts > _MAX_AMOUNT), "is out of range", fix)
-    if (factor := column.field.units.get(column.unit, 1.0)) != 1:
-        notes.append(f"Multiplied {column.field.name} by {factor:g}, for the unit in its heading.")
-    if not column.unit and column.heading not in column.field.units:
+    if (factor := column.units.get(column.unit, 1.0)) != 1:
+        notes.append(f"Multiplied {column.name} by {factor:g}, for the unit in its heading.")
+    if not column.unit and column.heading not in column.units:
         bare = column.where(lambda text: not text[-1].isalpha())
         if (amounts[bare] >= _SUSPECT_AMOUNT).any():
             notes.append(
-                f"Read {column.field.name} up to {amounts[bare].max():,g} as {base}; "
-                f"if it is in {small}, head it '{column.field.name} ({small})'."
+                f"Read {column.name} up to {amounts[bare].max():,g} as {base}; "
+                f"if it is in {small}, head it '{column.name} ({small})'."
             )
     return amounts
 
@@ -123,17 +123,14 @@ def _amounts(column: Column, notes: list[str]) -> NDArray[np.float64]:
 def _says_slots(column: Column) -> bool:
     """Whether the file shows that it means slots. Hours of the day run from 0 to 23 as well."""
     in_cells = all(text[-1].isalpha() for text in column.texts)
-    return bool(column.unit) or column.heading == column.field.name or in_cells
+    return bool(column.unit) or column.heading == column.name or in_cells
 
 
-def _is_time(text: str) -> bool:
-    return bool(re.search(r":|[0-9] ?(?:h|[ap]m)", text, re.I))
-
-
-def _slots(column: Column) -> NDArray[np.int64]:
+def _slots(column: Column) -> Indices:
     fix = f"write a whole slot number from 0 to {SLOTS - 1} (a slot is 20 minutes)"
     or_site = f"{fix}, or run a log of clock times with {_SITE}"
-    column.refuse_any(column.where(_is_time), "is a time, not a slot", or_site)
+    times = column.where(re.compile(r":|[0-9] ?(?:h|[ap]m)", re.I).search)
+    column.refuse_any(times, "is a time, not a slot", or_site)
     slots = read_quantities(column, below_thousand=True)
     column.refuse_any(~np.isin(slots, np.arange(SLOTS)), "is not a slot", fix)
     return slots.astype(np.int64)

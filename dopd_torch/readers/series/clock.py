@@ -4,21 +4,11 @@ from dataclasses import dataclass
 from datetime import tzinfo
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dopd_torch.readers.tables.table import Column
+from dopd_torch.readers.tables.table import Indices, Mask
+from dopd_torch.readers.times import zones
 from dopd_torch.readers.times.stamps import Stamps
-from dopd_torch.readers.times.zones import (
-    HOUR,
-    Seconds,
-    changes,
-    fixed_zone,
-    iso,
-    offsets_at,
-    seasonal_zones,
-    to_instants,
-    zone_of_offsets,
-)
+from dopd_torch.readers.times.zones import HOUR, Seconds, changes, iso, offsets_at, to_instants
 
 
 @dataclass(frozen=True)
@@ -47,15 +37,11 @@ def usual_step(times: Seconds) -> float:
 
 
 def straighten(
-    stamps: Stamps,
-    at_end: bool,
-    keys: NDArray[np.int64],
-    zone: tzinfo | None,
-    dates: Column,
-    notes: list[str],
+    stamps: Stamps, rows: Mask, at_end: bool, keys: Indices, zone: tzinfo | None
 ) -> Timeline:
-    """`keys` tell apart the rows of a long table, and `zone` is the user's."""
-    clock, offset = stamps.clock, stamps.offset
+    """The starts of `rows`. `keys` tell apart those of a long table, and `zone` is the user's."""
+    clock, offset, dates = stamps.clock[rows], stamps.offset[rows], stamps.date.select(rows)
+    notes = dates.notes
     step = usual_step(clock)
     back = np.nan_to_num(step) if at_end else 0
     if at_end:
@@ -66,7 +52,7 @@ def straighten(
         offset = np.full(len(clock), np.nan)  # days are even only on the clock
     bare = np.isnan(offset)
     if not bare.any():
-        shown = zone or stamps.zone or zone_of_offsets(clock - offset, offset, notes)
+        shown = zone or stamps.zone or zones.zone_of_offsets(clock - offset, offset, notes)
         return Timeline(clock - offset - back, shown)
 
     own = stamps.zone or zone
@@ -87,14 +73,14 @@ def straighten(
     if stamps.zone is None:
         fix = "give the file's own zone, such as Etc/GMT+5 for UTC-5 all year, or none"
         raise dates.refusal(skipped, f"has a time that the clock skips in {own}", fix)
-    winter = fixed_zone(offsets_at(own, clock).min())
+    winter = zones.fixed_zone(offsets_at(own, clock).min())
     notes.append(
         f"Read the times as {winter} all year, since some lie in an hour that {own} skips."
     )
     return Timeline(to_instants(winter, clock)[0] - back, zone or winter)
 
 
-def _is_second(clock: Seconds, keys: NDArray[np.int64]) -> NDArray[np.bool_]:
+def _is_second(clock: Seconds, keys: Indices) -> Mask:
     """The later of two rows with one clock time: the lower one, unless the file runs backwards."""
     moves = np.sign(np.diff(clock))
     direction = -1 if (moves < 0).sum() > 2 * (moves > 0).sum() + 1 else 1
@@ -104,15 +90,13 @@ def _is_second(clock: Seconds, keys: NDArray[np.int64]) -> NDArray[np.bool_]:
     return second
 
 
-def _without_zone(
-    clock: Seconds, second: NDArray[np.bool_], step: float, notes: list[str]
-) -> Timeline:
+def _without_zone(clock: Seconds, second: Mask, step: float, notes: list[str]) -> Timeline:
     """An hour that is missing or doubled just when some zone changes its clock is such a change."""
     best, most = Timeline(clock, None), 0
     if not second.any() and (np.diff(np.unique(clock)) <= step).all():
         return best
     for lag in (0, step):
-        for rule in seasonal_zones():
+        for rule in zones.seasonal_zones():
             before, after = to_instants(rule, clock - lag)
             if (after < before).any():
                 continue

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dopd_torch.readers.messages import FilePath, listed, quoted, refusal
 from dopd_torch.readers.series.times import tells_time
-from dopd_torch.readers.tables.export import Export, cell_unit, is_blank, is_numeric
+from dopd_torch.readers.tables.export import Export, is_blank, is_numeric
 from dopd_torch.readers.tables.header import simplified, words
-from dopd_torch.readers.tables.table import Column
+from dopd_torch.readers.tables.quantities import cell_unit
+from dopd_torch.readers.tables.table import Column, Floats, Indices, Mask
 from dopd_torch.readers.times.zones import Seconds
 
 MAX_COLUMNS = 20_000
@@ -45,7 +45,7 @@ class Source:
     label: str = ""
 
 
-def sort_columns(path: FilePath, export: Export) -> tuple[list[Column], list[Column]]:
+def sort_columns(export: Export) -> tuple[list[Column], list[Column]]:
     """The columns of values, and those of labels."""
     values: list[Column] = []
     labels: list[Column] = []
@@ -55,14 +55,14 @@ def sort_columns(path: FilePath, export: Export) -> tuple[list[Column], list[Col
             (values if is_value else labels).append(column)
     if not values:
         fix = "add one beside the times, with a heading such as load_mw or price"
-        raise refusal(path, None, "no column holds values", fix)
+        raise refusal(export.path, None, "no column holds values", fix)
     return values, labels
 
 
-def find_keys(labels: list[Column], clock: Seconds) -> tuple[list[Column], NDArray[np.int64]]:
+def find_keys(labels: list[Column], clock: Seconds) -> tuple[list[Column], Indices]:
     """The labels that tell apart the rows of one time, and each row's combination of them."""
 
-    def joined(codes: NDArray[np.int64], column: Column) -> NDArray[np.int64]:
+    def joined(codes: Indices, column: Column) -> Indices:
         texts = np.unique(column.texts, return_inverse=True)[1][column.codes]
         return np.unique(codes * len(column.texts) + texts, return_inverse=True)[1]
 
@@ -81,39 +81,38 @@ def find_keys(labels: list[Column], clock: Seconds) -> tuple[list[Column], NDArr
 
 
 def list_sources(
-    values: list[Column], labels: list[Column], by: list[Column], keys: NDArray[np.int64]
+    values: list[Column], labels: list[Column], by: list[Column], keys: Indices
 ) -> list[Source]:
     first_rows = np.sort(np.unique(keys, return_index=True)[1])
     if len(first_rows) * len(values) > MAX_COLUMNS:
         cause = f"over the limit of {MAX_COLUMNS:,} columns or zones"
         raise refusal(values[0].path, None, cause, "use a part of it")
     units = [column for column in labels if re.fullmatch(r"(?:\w+ )?units?|uom", column.heading)]
-    units = [column for column in units if all(column is not key for key in by)]
+    units = [column for column in units if column not in by]
     sources = []
     for column in values:
         unit = _unit(column)
         for row in first_rows:
             label = " ".join(key.cell(row) for key in by)
-            name = label if by and len(values) == 1 else f"{label} {column.field.name}".strip()
+            name = label if by and len(values) == 1 else f"{label} {column.name}".strip()
             beside = units[0].cell(row) if units and len(values) == 1 else ""
             sources.append(Source(name, column, unit or beside, int(keys[row]), label))
     return sources
 
 
-def choose(
-    path: FilePath, sources: list[Source], wanted: str | Sequence[str] | None, notes: list[str]
-) -> list[Source]:
+def choose(sources: list[Source], wanted: str | Sequence[str] | None) -> list[Source]:
     """The columns that are named, or else all but forecasts."""
+    path, notes = sources[0].column.path, sources[0].column.notes
     if wanted is None:
         actual = [source for source in sources if not _is_forecast(source)]
         if actual and (others := [source.name for source in sources if _is_forecast(source)]):
             notes.append(f"Left out the forecasts in {listed(others)}, for the actual values.")
         return actual or sources
     names = [wanted] if isinstance(wanted, str | int) else wanted
-    found = {id(source): source for name in names for source in _named(path, sources, str(name))}
+    found = [source for name in names for source in _named(path, sources, str(name))]
     if not found:
         raise refusal(path, None, "no column was asked for", "name one, or leave the option out")
-    return list(found.values())
+    return list(dict.fromkeys(found))
 
 
 def in_megawatts(unit: str) -> tuple[float, bool] | None:
@@ -122,7 +121,7 @@ def in_megawatts(unit: str) -> tuple[float, bool] | None:
     return (_MEGA[(power[1] or power[2] or "")[:1].lower()], bool(power[3])) if power else None
 
 
-def find_total(sources: list[Source], values: NDArray[np.float64]) -> int | None:
+def find_total(sources: list[Source], values: Floats) -> int | None:
     """The column that is the sum of all the others."""
     whole = values[~np.isnan(values).any(axis=1)]
     if len(sources) < 3 or not whole.any() or any(map(_is_rate, sources)):
@@ -134,7 +133,7 @@ def find_total(sources: list[Source], values: NDArray[np.float64]) -> int | None
     return total if miss < 1e-3 and (named or sources[total].label) else None
 
 
-def are_zones(sources: list[Source], by: list[Column], known: NDArray[np.bool_]) -> bool:
+def are_zones(sources: list[Source], by: list[Column], known: Mask) -> bool:
     """Whether these are the loads of a long table's zones, with no total among them."""
     # A zone that begins after another has ended may be that one renamed, or misspelt.
     if known.argmax(axis=0).max() >= len(known) - known[::-1].argmax(axis=0).max():
@@ -165,7 +164,7 @@ def _unit(column: Column) -> str:
     if len({unit.casefold() for unit in in_cells}) > 1:
         other = column.where(lambda text: cell_unit(text) == max(in_cells))
         raise column.refusal(other, "has another unit than other rows", "use one unit throughout")
-    title = column.field.name
+    title = column.name
     bracketed = [text.strip() for text in re.findall(r"[(\[]([^()\[\]]+)[)\]]", title)]
     bracketed = [text.removeprefix("in ") for text in bracketed]
     stated = [text for text in bracketed if "/" in text or in_megawatts(text)]
@@ -188,19 +187,19 @@ def _named(path: FilePath, sources: list[Source], wanted: str) -> list[Source]:
 
     def bare(source: Source) -> str:
         unit = r"[(\[][^)\]]*|[ _][kmg]wh?$"
-        return plain(re.sub(unit, "", source.column.field.name, count=1, flags=re.I))
+        return plain(re.sub(unit, "", source.column.name, count=1, flags=re.I))
 
     target, parts = plain(wanted), set(words(wanted).split())
     for matches in (
         lambda source: source.name == wanted,
-        lambda source: target in map(plain, (source.name, source.column.field.name, source.label)),
+        lambda source: target in map(plain, (source.name, source.column.name, source.label)),
         lambda source: target == bare(source),
-        lambda source: parts <= set(words(f"{source.label} {source.column.field.name}").split()),
+        lambda source: parts <= set(words(f"{source.label} {source.column.name}").split()),
         lambda source: target in plain(source.name) and not target.isdigit(),
     ):
         found = list(filter(matches, sources)) if target else []
         found = [source for source in found if not _is_forecast(source)] or found
-        if len({id(source.column) for source in found}) > 1 and not all(
+        if len({source.column for source in found}) > 1 and not all(
             plain(source.label) == target for source in found
         ):
             cause = f"{quoted(wanted)} could be {listed([source.name for source in found])}"

@@ -3,17 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dopd_torch.readers.messages import counted, refusal
 from dopd_torch.readers.series.clock import usual_step
-from dopd_torch.readers.tables.table import Column
+from dopd_torch.readers.tables.table import Column, Floats, Indices
 from dopd_torch.readers.times.zones import DAY, HOUR, Seconds, iso
 
 MAX_VALUES = 30_000_000
 MAX_HELD_SECONDS = 3 * HOUR
-
-Indices = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
@@ -24,9 +21,7 @@ class Steps:
     length: Seconds  # each row's own
     dates: Column
 
-    def place(
-        self, cells: list[tuple[Indices, NDArray[np.float64]]], notes: list[str]
-    ) -> NDArray[np.float64]:
+    def place(self, cells: list[tuple[Indices, Floats]]) -> Floats:
         """A column for each pair of rows and amounts, with NaN where it has none."""
         values = np.full((len(self.time), len(cells)), np.nan)
         repeats, differs = np.zeros((2, len(self.index)), dtype=bool)
@@ -34,11 +29,8 @@ class Steps:
             known = ~np.isnan(amounts) & (self.index[rows] >= 0)
             counts = np.maximum(self.length[rows[known]] // self.seconds, 1).astype(np.int64)
             rows, amounts = np.repeat(rows[known], counts), np.repeat(amounts[known], counts)
-            at = (
-                self.index[rows]
-                + np.arange(len(rows))
-                - np.repeat(counts.cumsum() - counts, counts)
-            )
+            within = np.arange(len(rows)) - np.repeat(counts.cumsum() - counts, counts)
+            at = self.index[rows] + within
             taken, from_end = np.unique(at[::-1], return_index=True)
             last = len(at) - 1 - from_end
             values[taken, column] = amounts[last]
@@ -47,25 +39,16 @@ class Steps:
         if differs.sum() > max(len(differs) / 5, 1):
             fix = "keep one row a time, or add a column such as zone that tells them apart"
             raise self.dates.refusal(differs, "comes again with another value, as many do", fix)
-        for dropped, what in [
-            (repeats & ~differs, "repeats"),
-            (differs, "gives another value for"),
-        ]:
-            if dropped.any():
-                notes.append(
-                    f"Left out {counted(dropped.sum(), 'row')} whose time a later row {what} "
-                    f"(first: line {self.dates.lines[dropped.argmax()]})."
-                )
+        self.dates.note_any(repeats & ~differs, "Left out", "whose time a later row repeats")
+        self.dates.note_any(differs, "Left out", "whose time a later row gives another value for")
         return values
 
 
-def find_steps(
-    start: Seconds, length: Seconds, keys: Indices, width: int, dates: Column, notes: list[str]
-) -> Steps:
+def find_steps(start: Seconds, length: Seconds, keys: Indices, width: int, dates: Column) -> Steps:
     """`length` is NaN where a row gives no end."""
     order = np.argsort(keys, kind="stable")
     if ((np.diff(start[order]) < 0) & (np.diff(keys[order]) == 0)).any():
-        notes.append("Sorted the rows by time.")
+        dates.notes.append("Sorted the rows by time.")
     # Spreadsheets' times are a second off, and some intervals end at 59:59.
     if np.nan_to_num(usual_step(start)) >= 58 and (np.abs((start + 30) % 60 - 30) <= 1).all():
         start = np.round(start / 60) * 60
@@ -84,11 +67,7 @@ def find_steps(
     if between.mean() > 0.25:
         fix = "give a row every hour, or at any other fixed step"
         raise dates.refusal(between, f"lies between steps of {step / 60:g} minutes", fix)
-    if between.any():
-        notes.append(
-            f"Left out {counted(between.sum(), 'row')} between the steps of {step / 60:g} minutes "
-            f"(first: line {dates.lines[between.argmax()]})."
-        )
+    dates.note_any(between, "Left out", f"between the steps of {step / 60:g} minutes")
     length = np.where(np.isnan(length), step, length)
     first = start[~between].min()
     count = ((start + np.maximum(length // step, 1) * step)[~between].max() - first) // step
@@ -106,9 +85,7 @@ def _without_clock_changes(start: Seconds, length: Seconds) -> Seconds:
     return np.minimum(length, room)
 
 
-def fill_gaps(
-    values: NDArray[np.float64], step: int, clock: Seconds, notes: list[str]
-) -> NDArray[np.float64]:
+def fill_gaps(values: Floats, step: int, clock: Seconds, notes: list[str]) -> Floats:
     """Fills from earlier steps alone, so that none sees later data, nor how long its gap lasts."""
     steps = np.arange(len(values))
     held, copied, unknown = np.zeros((3, len(values)), dtype=bool)

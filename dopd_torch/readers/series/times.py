@@ -6,26 +6,13 @@ from datetime import UTC
 
 import numpy as np
 
-from dopd_torch.readers.messages import FilePath, refusal
+from dopd_torch.readers.messages import refusal
 from dopd_torch.readers.tables.export import Export, is_blank, mostly
 from dopd_torch.readers.tables.table import Column
-from dopd_torch.readers.times.stamps import (
-    CLOCK,
-    ZONE_HEADING,
-    Stamps,
-    has_dates,
-    is_day_first,
-    read_stamps,
-    with_zone_column,
-)
-from dopd_torch.readers.times.zones import (
-    DAY,
-    HOUR,
-    Seconds,
-    offsets_at,
-    seasonal_zones,
-    to_instants,
-)
+from dopd_torch.readers.times import zones
+from dopd_torch.readers.times.cells import CLOCK
+from dopd_torch.readers.times.stamps import ZONE_HEADING, Stamps, has_dates, read_dates
+from dopd_torch.readers.times.zones import DAY, HOUR, Seconds
 
 TIME_WORD = re.compile(
     r"time|date|datum|zeit|stamp|fecha|\b(?:year|day|hours?|period|mtu|utc|start|from|ts|epoch)\b"
@@ -58,62 +45,58 @@ def tells_time(column: Column) -> bool:
     named = any(part.fullmatch(column.heading) for part in _PARTS.values())
     if named and len(column.heading) == 2:  # HR is Croatia too
         named = mostly(column, lambda text: len(text) <= 2 or column.heading == "yr")
-    return (
-        named or bool(ZONE_HEADING.search(column.heading)) or _is_date(column) or _is_clock(column)
-    )
+    is_zone = bool(ZONE_HEADING.search(column.heading))
+    return named or is_zone or _is_date(column) or _is_clock(column)
 
 
-def read_row_times(path: FilePath, export: Export) -> tuple[Stamps, Seconds | None, bool, Column]:
-    """The rows' stamps, their lengths if given, whether stamps are ends, and the dates' column."""
-    columns, notes = export.columns, export.notes
-    dates = [column for column in columns if _is_date(column)]
+def read_row_times(export: Export) -> tuple[Stamps, Seconds, bool]:
+    """The rows' stamps, their lengths (NaN where not given), and whether the stamps are ends."""
+    dates = list(filter(_is_date, export.columns))
     dates = [column for column in dates if not _NOT_THE_TIME.search(column.heading)] or dates
-    dates = [half for column in dates or _joined_date(path, export) for half in _halves(column)]
-    clocks = [half for column in columns if _is_clock(column) for half in _halves(column)]
-    day_first = is_day_first(dates, notes)
+    days = read_dates([half for date in dates or [_joined_date(export)] for half in _halves(date)])
+    clocks = [half for column in export.columns if _is_clock(column) for half in _halves(column)]
+    timed = [stamps for stamps in days if (stamps.clock % DAY > 0).any()]
+    timed = timed or [_days_for(clock, days).at(clock) for clock in clocks]
+    numbered = None if timed else _numbered(export, days[0])
+    stamps, length, at_end = numbered or _best_of(timed or days, whole_days=not timed)
+    for column in export.columns:
+        if ZONE_HEADING.search(column.heading) and not all(map(is_blank, column.texts)):
+            return stamps.in_zones_of(column), length, at_end
+    return stamps, length, at_end
 
-    found = [(column, column, read_stamps(column, None, day_first)) for column in dates]
-    timed = [entry for entry in found if (entry[2].clock % DAY > 0).any()]
-    if not timed and clocks:
-        pairs = [(_date_for(clock, dates), clock) for clock in clocks]
-        timed = [(date, clock, read_stamps(date, clock, day_first)) for date, clock in pairs]
-    if not timed and (numbered := _numbered(export, found[0][2])):
-        return (
-            _zoned(numbered[0], export),
-            np.full(len(dates[0].codes), numbered[1]),
-            False,
-            dates[0],
-        )
-    timed = timed or found
-    starts = [entry for entry in timed if not _END.search(entry[1].heading)]
-    ends = [entry for entry in timed if _END.search(entry[1].heading)]
-    if not starts and timed is found:  # whole days
+
+def _best_of(found: list[Stamps], whole_days: bool) -> tuple[Stamps, Seconds, bool]:
+    """Chooses among starts and ends, in UTC and on the local clock."""
+    starts = [stamps for stamps in found if not _is_end(stamps.time)]
+    ends = [stamps for stamps in found if _is_end(stamps.time)]
+    surely_starts = any(_is_absolute(s) or _START.search(s.time.heading) for s in starts)
+    if not starts and whole_days:
         starts, ends = ends, []
-    elif any(_is_absolute(entry[2]) for entry in ends) and not any(
-        _is_absolute(stamps) or _START.search(column.heading) for _, column, stamps in starts
-    ):  # the same ends on the local clock
+    elif any(map(_is_absolute, ends)) and not surely_starts:  # the same ends on the local clock
         starts, ends = [], ends + starts
 
     # A stamp with an offset is surest, and a local one beside it shows the file's own clock.
-    ranked = sorted(starts or ends, key=lambda entry: not _is_absolute(entry[2]))
-    date, clock, stamps = ranked[0]
-    length = None
-    if starts and ends:
-        end = next((entry[2] for entry in ends if entry[2].zone == stamps.zone), None)
-        if end is not None:
-            length = end.clock - stamps.clock - np.nan_to_num(end.offset - stamps.offset)
-            length = np.where(length > 0, length, length % DAY if clock is not date else np.nan)
+    stamps, *others = sorted(starts or ends, key=lambda stamps: not _is_absolute(stamps))
+    end = next((end for end in ends if starts and end.zone == stamps.zone), None)
+    length = np.full(len(stamps.clock), np.nan)
+    if end:
+        length = end.clock - stamps.clock - np.nan_to_num(end.offset - stamps.offset)
+        overnight = np.nan if stamps.time is stamps.date else length % DAY
+        length = np.where(length > 0, length, overnight)
     if stamps.zone is UTC or (stamps.offset == 0).all():
-        for *_, local in ranked[1:]:
+        for local in others:
             offset = local.clock - stamps.clock
             if (np.abs(offset) <= 14 * HOUR).all() and np.ptp(offset) <= HOUR and offset.any():
-                stamps = Stamps(local.clock, offset, local.zone)
+                stamps = replace(stamps, clock=local.clock, offset=offset, zone=local.zone)
                 break
     # Times of day that run up to 24:00 and never show 00:00 are ends, whatever their heading.
-    to_24 = any(re.search(r"(?:^|[ T])24:00", text) for text in clock.texts)
-    from_0 = any(re.search(r"(?:^|[ T])0?0:00", text) for text in clock.texts)
-    at_end = not starts or (to_24 and not from_0 and length is None)
-    return _zoned(stamps, export), length, at_end, date
+    to_24 = any(re.search(r"(?:^|[ T])24:00", text) for text in stamps.time.texts)
+    from_0 = any(re.search(r"(?:^|[ T])0?0:00", text) for text in stamps.time.texts)
+    return stamps, length, not starts or (to_24 and not from_0 and not end)
+
+
+def _is_end(column: Column) -> bool:
+    return bool(_END.search(column.heading))
 
 
 def _is_absolute(stamps: Stamps) -> bool:
@@ -131,9 +114,8 @@ def _is_clock(column: Column) -> bool:
     return mostly(column, lambda text: ":" in text and CLOCK.fullmatch(text))
 
 
-def _date_for(clock: Column, dates: list[Column]) -> Column:
-    is_end = bool(_END.search(clock.heading))
-    return next((date for date in dates if bool(_END.search(date.heading)) == is_end), dates[0])
+def _days_for(clock: Column, days: list[Stamps]) -> Stamps:
+    return next((stamps for stamps in days if _is_end(stamps.date) == _is_end(clock)), days[0])
 
 
 def _halves(column: Column) -> list[Column]:
@@ -166,26 +148,18 @@ def _part(export: Export, name: str) -> Column | None:
     return next((column for column in named if mostly(column, small)), None)
 
 
-def _joined_date(path: FilePath, export: Export) -> list[Column]:
+def _joined_date(export: Export) -> Column:
     parts = [part for name in ("year", "month", "day") if (part := _part(export, name))]
     if len(parts) < 3:
         fix = "add a column such as time, with 2024-03-14 08:00, or Year, Month, Day and Period"
-        raise refusal(path, None, "no column holds dates", fix)
+        raise refusal(export.path, None, "no column holds dates", fix)
     days, codes = np.unique([export.amounts(part) for part in parts], axis=1, return_inverse=True)
     texts = [f"{year:04.0f}-{month:02.0f}-{day:02.0f}" for year, month, day in days.T]
-    field = replace(parts[0].field, name="date")
-    return [replace(parts[0], field=field, texts=texts, codes=codes.ravel())]
+    return replace(parts[0], name="date", texts=texts, codes=codes.ravel())
 
 
-def _zoned(stamps: Stamps, export: Export) -> Stamps:
-    for column in export.columns:
-        if ZONE_HEADING.search(column.heading) and not all(map(is_blank, column.texts)):
-            return with_zone_column(stamps, column, export.notes)
-    return stamps
-
-
-def _numbered(export: Export, days: Stamps) -> tuple[Stamps, float] | None:
-    """Stamps from the numbers of hours or periods in the day, and the length of one."""
+def _numbered(export: Export, days: Stamps) -> tuple[Stamps, Seconds, bool] | None:
+    """Times from the numbers of hours or periods in the day."""
     hour, minute, period = (_part(export, name) for name in ("hour", "minute", "period"))
     if not (column := hour or period):
         return None
@@ -198,9 +172,7 @@ def _numbered(export: Export, days: Stamps) -> tuple[Stamps, float] | None:
     says_start = _START.search(column.heading)
     from_one = not hour or _END.search(column.heading) or lowest == 1 or highest >= 24
     first = int(lowest > 0 and bool(from_one) and not says_start)
-    export.notes.append(
-        f"Took {column.field.name} {first} for the {step / 60:g} minutes from 00:00."
-    )
+    export.notes.append(f"Took {column.name} {first} for the {step / 60:g} minutes from 00:00.")
     elapsed = (number - first) * step
     clock = _on_changing_days(days.clock, elapsed, step)
     if hour and minute:
@@ -208,8 +180,8 @@ def _numbered(export: Export, days: Stamps) -> tuple[Stamps, float] | None:
     elif hour and period and 1 < np.nanmax(within := export.amounts(period)) <= 12:
         step = HOUR / np.nanmax(within)
         clock = clock + (within - 1) * step
-    zone = read_stamps(column, None, True).zone or days.zone
-    return Stamps(clock, days.offset, zone), np.nan if first == 0 else step
+    stamps = replace(days, clock=clock, zone=zones.heading_zone(column.name) or days.zone)
+    return stamps, np.full(len(clock), step if first else np.nan), False
 
 
 def _on_changing_days(day: Seconds, elapsed: Seconds, step: float) -> Seconds:
@@ -219,12 +191,13 @@ def _on_changing_days(day: Seconds, elapsed: Seconds, step: float) -> Seconds:
     lengths = np.zeros(len(days))
     np.fmax.at(lengths, index, elapsed + step)
     # Half-hours are Britain's settlement periods.
-    zones = sorted(seasonal_zones(), key=lambda zone: step != 1800 or "London" not in str(zone))
+    rules = zones.seasonal_zones()
+    rules.sort(key=lambda zone: step != 1800 or "London" not in str(zone))
     for odd in np.flatnonzero(np.abs(lengths - DAY) == HOUR)[:500]:
-        for zone in zones:
-            midnights = to_instants(zone, days[odd] + np.array([0, DAY]))[0]
+        for zone in rules:
+            midnights = zones.to_instants(zone, days[odd] + np.array([0, DAY]))[0]
             if midnights[1] - midnights[0] == lengths[odd]:
                 instants = midnights[0] + elapsed[index == odd]
-                clock[index == odd] = instants + offsets_at(zone, instants)
+                clock[index == odd] = instants + zones.offsets_at(zone, instants)
                 break
     return clock

@@ -4,66 +4,58 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, islice
-
-import numpy as np
-from numpy.typing import NDArray
 
 from dopd_torch.readers.messages import FilePath, quoted, refusal
-from dopd_torch.readers.tables.header import HEADER_SEARCH_LINES, HeaderTest, first_row, words
-from dopd_torch.readers.tables.quantities import decimal_marks_in, is_missing, quantities_or_nan
+from dopd_torch.readers.tables import quantities
+from dopd_torch.readers.tables.header import HeaderTest, first_row, top_lines, words
+from dopd_torch.readers.tables.quantities import DOUBTFUL, cell_digits, decimal_marks
 from dopd_torch.readers.tables.records import read_records
-from dopd_torch.readers.tables.table import MAX_CELL_LENGTH, Column, read_body
-from dopd_torch.readers.tables.text import is_json, iterate_lines, read_text
+from dopd_torch.readers.tables.table import MAX_CELL_LENGTH, Column, Floats, read_body
+from dopd_torch.readers.tables.text import is_json, read_text
 
-_AMOUNT = re.compile(
-    r"([-+\u2212\u2013]?)([$€£]?) ?"
-    r"('?[-+\u2212\u2013]?[.,]?\d(?:[\d.,'\u2019 ]*\d)?\.?(?:[eE][-+]?\d+)?)"
-    r" ?([A-Za-z%$€£¢][A-Za-z$€£/2]*)?"
-)
-_DOUBTFUL = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _DOTTED = re.compile(r"\d+\.\d\d?\.\d")  # a date or a version
 _NO_VALUE = {"n/e", "nd", "--", "\u2013", "\u2014", ".", "?", "nat", "missing", "\\n"}
 
 
 @dataclass(frozen=True)
 class Export:
-    columns: list[Column]  # the field's name is the heading as written, and `heading` its words
-    delimiter: str
+    path: FilePath
+    columns: list[Column]  # each `heading` is the `words` of the name
+    delimiter: str  # "" for JSON
     notes: list[str]
 
-    def amounts(self, column: Column, large: bool | None = None) -> NDArray[np.float64]:
+    def amounts(self, column: Column, large: bool | None = None) -> Floats:
         """The numbers without their units, and NaN for other cells.
 
         `large` says whether 12,345 is in the thousands, should nothing in the file show it.
         """
-        digits = column.rewritten(_digits)
-        doubtful = next(filter(_DOUBTFUL.fullmatch, digits.texts), None)
-        mark = self._decimal_mark(digits, doubtful, large) if doubtful else ""
-        return quantities_or_nan(digits, decimal_mark=mark)
+        digits = column.rewritten(cell_digits)
+        doubtful = next(filter(DOUBTFUL.fullmatch, digits.texts), None)
+        marks = self._decimal_marks(digits, doubtful, large) if doubtful else {"."}
+        if len(marks) != 1:
+            quantities.refuse_doubtful(column, digits.where(DOUBTFUL.fullmatch))
+        return quantities.to_numbers(digits, marks.pop())
 
-    def _decimal_mark(self, column: Column, doubtful: str, large: bool | None) -> str:
+    def _decimal_marks(self, digits: Column, doubtful: str, large: bool | None) -> set[str]:
         """By the column, else by the others, else by the file's style."""
-        if (marks := decimal_marks_in(column)) or not self.delimiter:
-            return "," if marks == {","} else "."
+        if (marks := decimal_marks(digits)) or not self.delimiter:
+            return marks or {"."}
         mark = doubtful[-4]
-        other_mark = "," if mark == "." else "."
         if large is False:
-            return mark
-        others = [other.rewritten(_digits) for other in self.columns if is_numeric(other)]
-        if len(marks := set().union(*map(decimal_marks_in, others))) == 1:
-            return marks.pop()
-        dotted = any(_DOTTED.match(other.texts[0]) for other in self.columns)
+            return {mark}
+        others = [other.rewritten(cell_digits) for other in self.columns if is_numeric(other)]
+        if len(marks := set().union(*map(decimal_marks, others))) == 1:
+            return marks
         if self.delimiter == "," and mark == ".":
-            return mark
+            return {mark}
+        dotted = any(_DOTTED.match(other.texts[0]) for other in self.columns)
         if large or self.delimiter == "," or (self.delimiter == ";" and dotted and mark == "."):
             self.notes.append(
-                f"Read {doubtful} in {quoted(column.field.name)} as {doubtful.replace(mark, '')}; "
+                f"Read {doubtful} in {quoted(digits.name)} as {doubtful.replace(mark, '')}; "
                 "if it is a decimal, write one more digit after the mark."
             )
-            return other_mark
-        fix = f"write {doubtful.replace(mark, '')} or {doubtful}0"
-        raise column.refusal(column.where(doubtful.__eq__), "can be read in two ways", fix)
+            return {".", ","} - {mark}
+        return set()
 
 
 def read_export(
@@ -74,22 +66,19 @@ def read_export(
     No refusal quotes a row, which may be about a person.
     """
     text, notes = read_text(path)
-    delimiter = ""
     if is_json(text):
-        columns = read_records(path, text, keeps)
+        columns, delimiter = read_records(path, text, keeps, notes), ""
     else:
-        lines = iterate_lines(path, text)
-        top = list(islice(lines, HEADER_SEARCH_LINES))
+        top = top_lines(path, text)
         header = next(filter(None, (first_row(top, test) for test in tests)), None)
         if header is None:
             cause = "found no header row with dated rows under it"
             raise refusal(path, None, cause, f"write a table such as {example}")
-        width = max(position for position, cell in enumerate(header.cells) if cell) + 1
-        positions = [position for position in range(width) if keeps(header.cells[position])]
-        columns = read_body(path, chain(top[header.line - 1 :], lines), header, positions, notes)
-        columns, delimiter = _with_units_row(columns), header.delimiter
-    columns = [replace(column, heading=words(column.field.name)) for column in columns]
-    return Export([column.rewritten(_tidy) for column in columns], delimiter, notes)
+        positions = [k for k in range(header.width) if keeps(header.cells[k])]
+        columns = _with_units_row(read_body(path, text, header, positions, notes))
+        delimiter = header.delimiter
+    columns = [replace(column.rewritten(_tidy), heading=words(column.name)) for column in columns]
+    return Export(path, columns, delimiter, notes)
 
 
 def _tidy(text: str) -> str:
@@ -97,7 +86,7 @@ def _tidy(text: str) -> str:
 
 
 def is_blank(text: str) -> bool:
-    return is_missing(text) or text.casefold() in _NO_VALUE
+    return quantities.is_missing(text) or text.casefold() in _NO_VALUE
 
 
 def mostly(column: Column, test: Callable[[str], object]) -> bool:
@@ -109,17 +98,7 @@ def mostly(column: Column, test: Callable[[str], object]) -> bool:
 
 
 def is_numeric(column: Column) -> bool:
-    return mostly(column, lambda text: _AMOUNT.fullmatch(text) and not _DOTTED.match(text))
-
-
-def cell_unit(text: str) -> str:
-    amount = _AMOUNT.fullmatch(text)
-    return amount[2] + (amount[4] or "") if amount else ""
-
-
-def _digits(text: str) -> str:
-    amount = _AMOUNT.fullmatch(text)
-    return amount[1] + amount[3] if amount else ""
+    return mostly(column, lambda text: cell_digits(text) and not _DOTTED.match(text))
 
 
 def _with_units_row(columns: list[Column]) -> list[Column]:
@@ -129,9 +108,8 @@ def _with_units_row(columns: list[Column]) -> list[Column]:
     is_empty = all(map(is_blank, first)) and "-" not in first  # - stands for no unit
     if is_data or is_empty or len(columns[0].codes) == 1:
         return columns
-    below = []
-    for column, text in zip(columns, first, strict=True):
-        name = column.field.name + ("" if is_blank(text) else f" ({text.strip('()[]')})")
-        rest = column.select(column.lines > column.lines[0])
-        below.append(replace(rest, field=replace(column.field, name=name)))
-    return below
+    units = ["" if is_blank(text) else f" ({text.strip('()[]')})" for text in first]
+    return [
+        replace(column.select(slice(1, None)), name=column.name + unit)
+        for column, unit in zip(columns, units, strict=True)
+    ]

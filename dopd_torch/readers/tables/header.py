@@ -5,14 +5,16 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 from dopd_torch.errors import InputError
 from dopd_torch.readers.messages import FilePath, quoted, refusal
+from dopd_torch.readers.tables.text import iterate_lines
 
-HEADER_SEARCH_LINES = 200
+_HEADER_SEARCH_LINES = 200
 _MAX_HEADER_LENGTH = 20_000
 _DELIMITERS = ",;\t|"
 _NUMBER_OR_TIME = re.compile(r"[+-]?[.,]?[0-9][0-9.,:]*+(?:e[+-]?[0-9]++)? ?(?:%|[km]?wh?)?", re.I)
@@ -47,8 +49,7 @@ class Header:
     line: int
     delimiter: str
     cells: list[str]
-    positions: dict[str, int]
-    last_required: int
+    width: int  # without the blank cells at the end
 
 
 def simplified(text: str) -> str:
@@ -76,15 +77,35 @@ def split_rows(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
 
 
-def find_header(path: FilePath, lines: list[str], fields: Sequence[Field]) -> Header:
+def top_lines(path: FilePath, text: str) -> list[str]:
+    return list(islice(iterate_lines(path, text), _HEADER_SEARCH_LINES))
+
+
+def width_of(cells: list[str]) -> int:
+    return max((position + 1 for position, cell in enumerate(cells) if cell), default=0)
+
+
+def find_header(path: FilePath, text: str, fields: Sequence[Field]) -> Header:
     """The first row that names every required field. What stands above it is a title."""
-    required = [field for field in fields if field.required]
-    header = first_row(lines, lambda cells, _: not _missing(cells, required))
-    if header is None:
-        raise _no_header(path, lines, required)
-    positions = _positions(path, header.line, header.cells, fields)
-    last_required = max(positions[field.name] for field in required)
-    return replace(header, positions=positions, last_required=last_required)
+    lines, required = top_lines(path, text), [field for field in fields if field.required]
+    if header := first_row(lines, lambda cells, _: not _missing(cells, required)):
+        return header
+    raise _no_header(path, lines, required)
+
+
+def position_of(path: FilePath, header: Header, wanted: Field) -> int | None:
+    matches = sorted(
+        (wanted.headings[heading][0], position)
+        for position, heading in enumerate(map(simplified, header.cells))
+        if heading in wanted.headings
+    )
+    if wanted.required and len(matches) > 1:
+        (best_rank, best), (next_rank, runner_up) = matches[:2]
+        if best_rank > 0 or next_rank == 0:
+            both = f"{quoted(header.cells[best])} and {quoted(header.cells[runner_up])}"
+            fix = f"name the right one {wanted.name}, and remove the others"
+            raise refusal(path, header.line, f"{both} could each be {wanted.name}", fix)
+    return matches[0][1] if matches else None
 
 
 def first_row(lines: list[str], accepts: HeaderTest) -> Header | None:
@@ -96,7 +117,7 @@ def first_row(lines: list[str], accepts: HeaderTest) -> Header | None:
                 cells = _row_at(lines, index, delimiter)
                 below = (_row_at(lines, k, delimiter) for k in range(index + 1, len(lines)))
                 if accepts(cells, below):
-                    return Header(index + 1, delimiter, cells, {}, 1)
+                    return Header(index + 1, delimiter, cells, width_of(cells))
     return None
 
 
@@ -107,12 +128,12 @@ def _missing(cells: list[str], required: list[Field]) -> list[Field]:
 
 def _no_header(path: FilePath, lines: list[str], required: list[Field]) -> InputError:
     """Names the row that stands where a header would, and what it lacks."""
-    delimiter, rows = _likely_table(lines)
+    tables = [_split_alike(lines, delimiter) for delimiter in _DELIMITERS + " "]
+    _, width, delimiter, rows = max(tables, key=lambda table: table[:2])
     names = (delimiter if delimiter in ",;|" else " ").join(field.name for field in required)
     if not rows:
         cause = "found no header row, nor any cells between commas, semicolons, tabs, | or spaces"
         return refusal(path, 1, cause, f"write a table whose first line is {names}")
-    width = _usual_width(rows)[0]
     numeric = [index for index, cells in rows.items() if any(map(_NUMBER_OR_TIME.fullmatch, cells))]
     start = next((index for index in numeric if len(rows[index]) == width), len(lines))
     candidates = [index for index in rows if index < start and index not in numeric]
@@ -135,30 +156,16 @@ def _no_header(path: FilePath, lines: list[str], required: list[Field]) -> Input
     return refusal(path, index + 1, cause, f"use the heading {wanted}")
 
 
-def _likely_table(lines: list[str]) -> tuple[str, dict[int, list[str]]]:
-    """The delimiter that splits the most lines alike, and the rows that it gives, by line."""
-
-    def rows(delimiter: str) -> dict[int, list[str]]:
-        split = {index: _row_at(lines, index, delimiter) for index in range(len(lines))}
-        return {
-            index: cells
-            for index, cells in split.items()
-            if sum(map(bool, cells)) > 1 and not lines[index].startswith("{")  # K7's first line
-        }
-
-    def evidence(delimiter: str) -> tuple[float, int]:
-        width, count = _usual_width(tables[delimiter])
-        return count / 2 if delimiter == " " else count, width  # times and names have spaces too
-
-    tables = {delimiter: rows(delimiter) for delimiter in _DELIMITERS + " "}
-    best = max(tables, key=evidence)
-    return best, tables[best]
-
-
-def _usual_width(rows: dict[int, list[str]]) -> tuple[int, int]:
-    """The commonest number of cells, and how many rows have it."""
-    widths = Counter(len(cells) for cells in reversed(rows.values()))
-    return widths.most_common(1)[0] if widths else (0, 0)
+def _split_alike(lines: list[str], delimiter: str) -> tuple[float, int, str, dict[int, list[str]]]:
+    """How many lines a delimiter splits alike, into how many cells, and its rows by line."""
+    rows = {}
+    for index, line in enumerate(lines):
+        cells = _row_at(lines, index, delimiter)
+        if sum(map(bool, cells)) > 1 and not line.startswith("{"):  # K7's first line
+            rows[index] = cells
+    [(width, count)] = Counter(map(len, reversed(rows.values()))).most_common(1) or [(0, 0)]
+    # Times and names have spaces too, so those count for less.
+    return count / 2 if delimiter == " " else count, width, delimiter, rows
 
 
 def _row_at(lines: list[str], index: int, delimiter: str) -> list[str]:
@@ -170,25 +177,3 @@ def _row_at(lines: list[str], index: int, delimiter: str) -> list[str]:
         return [cell.strip() for cell in next(split_rows(window, delimiter), [])]
     except csv.Error:
         return []
-
-
-def _positions(
-    path: FilePath, line: int, cells: list[str], fields: Sequence[Field]
-) -> dict[str, int]:
-    headings = [simplified(cell) for cell in cells]
-    positions = {}
-    for wanted in fields:
-        matches = sorted(
-            (wanted.headings[heading][0], position)
-            for position, heading in enumerate(headings)
-            if heading in wanted.headings
-        )
-        if wanted.required and len(matches) > 1:
-            (best_rank, best), (next_rank, runner_up) = matches[:2]
-            if best_rank > 0 or next_rank == 0:
-                both = f"{quoted(cells[best])} and {quoted(cells[runner_up])}"
-                fix = f"name the right one {wanted.name}, and remove the others"
-                raise refusal(path, line, f"{both} could each be {wanted.name}", fix)
-        if matches:
-            positions[wanted.name] = matches[0][1]
-    return positions

@@ -4,14 +4,19 @@ import re
 import unicodedata
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dopd_torch.readers.tables.header import simplified
-from dopd_torch.readers.tables.table import Column
+from dopd_torch.readers.tables.table import Column, Floats, Mask
 
-_QUANTITY = re.compile(r"'?([+-]?[0-9.,](?:[0-9.,' ]*[0-9.,])?)([eE][+-]?[0-9]+)? ?([A-Za-z%]*)")
+# A leading ' is how a spreadsheet keeps a cell as text.
+_QUANTITY = re.compile(
+    r"'?(?P<sign>[-+]?)(?P<currency>[$€£]?) ?"
+    r"(?P<digits>[-+]?[.,]?\d(?:[\d.,' ]*\d)?[.,]?(?:[eE][-+]?\d+)?)"
+    r" ?(?P<unit>(?:[A-Za-z%$€£¢][A-Za-z$€£/2]*)?)"
+)
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d*))?")
-_GROUP_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+# 1,200 and 1.200 may each be a decimal, or in the thousands.
+DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _LOOKALIKES = str.maketrans("\u2212\u2013\u2019", "--'")
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 
@@ -20,66 +25,65 @@ def is_missing(text: str) -> bool:
     return text.casefold() in _MISSING
 
 
-def read_quantities(column: Column, below_thousand: bool = False) -> NDArray[np.float64]:
+def cell_digits(text: str) -> str:
+    """The number without its unit, or "" if the cell holds none."""
+    quantity = _quantity(text)
+    return quantity["sign"] + quantity["digits"] if quantity else ""
+
+
+def cell_unit(text: str) -> str:
+    quantity = _quantity(text)
+    return quantity["currency"] + quantity["unit"] if quantity else ""
+
+
+def read_quantities(column: Column, below_thousand: bool = False) -> Floats:
     """The column in its field's base unit. `below_thousand` makes 1,000 mean one."""
-    rows = quantities_or_nan(column, below_thousand)
-    column.refuse_any(~np.isfinite(rows), "is not a number", "write one, or remove the row")
-    return rows
+    units = column.rewritten(cell_unit).rewritten(lambda u: simplified(u) or u or column.unit)
+    unknown = units.where(lambda unit: unit not in ("", *column.units))
+    column.refuse_any(unknown, "has an unknown unit", f"convert it to {' or '.join(column.units)}")
+    factors = units.numbers(lambda unit: column.units.get(unit, 1.0))
+    digits = column.rewritten(cell_digits)
+    if not below_thousand:
+        marks = decimal_marks(digits)
+        # With nothing else to go by, 7.400 is a decimal in kW, but may be thousands in W.
+        fits = digits.where(lambda text: {text[-4:-3]} == (marks or {"."}))
+        refuse_doubtful(column, digits.where(DOUBTFUL.fullmatch) & ~fits)
+        refuse_doubtful(column, digits.where(DOUBTFUL.fullmatch) & (factors < 1) & (not marks))
+    with np.errstate(over="ignore"):
+        values = to_numbers(digits) * factors
+    column.refuse_any(~np.isfinite(values), "is not a number", "write one, or remove the row")
+    return values
 
 
-def decimal_marks_in(column: Column) -> set[str]:
+def refuse_doubtful(column: Column, rows: Mask) -> None:
+    digits = cell_digits(column.cell(rows.argmax())).replace(",", ".")
+    fix = f"write {digits.replace('.', '')} or {digits}0"
+    column.refuse_any(rows, "can be read in two ways", fix)
+
+
+def decimal_marks(digits: Column) -> set[str]:
     """The marks that can only be decimal ones where they stand."""
-    matches = (_QUANTITY.fullmatch(_plain(text)) for text in column.texts)
-    return {mark for match in matches if match and (mark := _evident_decimal_mark(match[1]))}
+    found = (re.findall("[.,]", text) for text in digits.texts if not DOUBTFUL.fullmatch(text))
+    return {marks[-1] for marks in found if marks and marks.count(marks[-1]) == 1}
 
 
-def quantities_or_nan(
-    column: Column, below_thousand: bool = False, decimal_mark: str = ""
-) -> NDArray[np.float64]:
-    """NaN for what is no number. `decimal_mark` is the file's, and settles 1,000 and 1.000."""
-    matches = [_QUANTITY.fullmatch(_plain(text)) for text in column.texts]
-    decimal_marks = {_evident_decimal_mark(match[1]) for match in matches if match} - {None}
-    if decimal_mark and len(decimal_marks) == 1:
-        decimal_mark = str(*decimal_marks)
-    values = np.full(len(matches), np.nan)
-    for code, match in enumerate(matches):
-        if not match:
-            continue
-        digits, exponent, unit = match.groups("")
-        unit = simplified(unit) or column.unit
-        if unit and unit not in column.field.units:
-            fix = f"convert it to {' or '.join(column.field.units)}"
-            raise column.refusal(column.codes == code, "has an unknown unit", fix)
-        factor = column.field.units.get(unit, 1.0)
-        doubtful = _GROUP_OR_DECIMAL.fullmatch(digits)
-        if doubtful and decimal_mark and len(decimal_marks) < 2 and not exponent:
-            digits = digits if doubtful[1] == decimal_mark else digits.replace(doubtful[1], "")
-        elif doubtful:
-            mark = doubtful[1]
-            # With nothing else to go by, 7.400 is a decimal in kW, but may be thousands in W.
-            usual = mark == "." and factor >= 1 and not decimal_marks
-            if not (below_thousand or exponent or usual or decimal_marks == {mark}):
-                fix = f"write {digits.replace(mark, '')} or {digits.replace(mark, '.')}0"
-                raise column.refusal(column.codes == code, "can be read in two ways", fix)
-        elif grouped := _GROUPED.fullmatch(digits):
-            digits = f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or ''}"
-        values[code] = _float_or_nan(digits.replace(",", ".") + exponent) * factor
-    return np.where(np.isfinite(values), values, np.nan)[column.codes]
+def to_numbers(digits: Column, decimal_mark: str = ".,") -> Floats:
+    """NaN for what is no number. A doubtful one is a decimal if it has the `decimal_mark`."""
+
+    def number(text: str) -> float:
+        grouped = _GROUPED.fullmatch(text)
+        if grouped and not (DOUBTFUL.fullmatch(text) and grouped[2] in decimal_mark):
+            text = f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or ''}"
+        try:
+            return float(text.replace(",", "."))
+        except ValueError:
+            return np.nan
+
+    values = digits.numbers(number)
+    return np.where(np.isfinite(values), values, np.nan)
 
 
-def _plain(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
-
-
-def _evident_decimal_mark(digits: str) -> str | None:
-    marks = [char for char in digits if char in ".,"]
-    if not marks or marks.count(marks[-1]) > 1 or _GROUP_OR_DECIMAL.fullmatch(digits):
-        return None
-    return marks[-1]
-
-
-def _float_or_nan(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return np.nan
+def _quantity(text: str) -> re.Match[str] | None:
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
+    return _QUANTITY.fullmatch(text)

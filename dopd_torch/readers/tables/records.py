@@ -3,8 +3,6 @@
 import json
 import re
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
 
 from dopd_torch.readers.messages import FilePath, refusal
 from dopd_torch.readers.tables.table import Column, gather
@@ -24,23 +22,31 @@ def parse_json(path: FilePath, text: str, limit: int, whole: str, parts: str) ->
         cause = f"this JSON is over the limit of {limit:,} values"
         raise refusal(path, None, cause, f"use a part of the {whole}")
     # Numbers stay text, so that an id keeps its spelling. Names may hold raw tabs.
-    load = partial(json.loads, parse_int=str, parse_float=str, parse_constant=str, strict=False)
+    decoder = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, strict=False)
+    start = len(text) - len(text.lstrip())
     try:
-        return load(text)
+        try:
+            value, end = decoder.raw_decode(text, start)
+        except json.JSONDecodeError:
+            text = _STRAY_BACKSLASH.sub(r"\\\\", text)
+            value, end = decoder.raw_decode(text, start)
     except RecursionError:
         fix = f"give a plain list of {parts}"
         raise refusal(path, None, "this JSON is nested too deeply", fix) from None
     except json.JSONDecodeError as error:
-        with suppress(json.JSONDecodeError, RecursionError):
-            return load(_STRAY_BACKSLASH.sub(r"\\\\", text))
         cause = f"this JSON is not valid ({error.msg.removesuffix(' at')} at column {error.colno})"
         fix = "correct it there, or export it again in full"
-        if error.msg == "Extra data":
-            cause, fix = "more follows the end of this JSON", f"keep one object with {parts}"
         raise refusal(path, error.lineno, cause, fix) from None
+    if rest := text[end:].lstrip():
+        line = text.count("\n", 0, -len(rest)) + 1
+        fix = f"keep one object with {parts}"
+        raise refusal(path, line, "more follows the end of this JSON", fix)
+    return value
 
 
-def read_records(path: FilePath, text: str, keeps: Callable[[str], bool]) -> list[Column]:
+def read_records(
+    path: FilePath, text: str, keeps: Callable[[str], bool], notes: list[str]
+) -> list[Column]:
     """The longest list of objects, with a column for each key. Records count as lines."""
     if re.match(r"\s*+\{.*\}[ \t]*+\n\s*+\{", text):  # JSON Lines
         text = "[" + re.sub(r"\}(?=[ \t]*+\n\s*+\{)", "},", text) + "]"
@@ -62,7 +68,7 @@ def read_records(path: FilePath, text: str, keeps: Callable[[str], bool]) -> lis
     if len(keys) * len(rows) > 4 * MAX_VALUES:
         raise refusal(path, None, "this JSON's objects have too many keys", "give all the same")
     cells = ([row.get(key, "") for key in keys] for row in rows)
-    return list(gather(path, dict(enumerate(keys)), enumerate(cells, start=1)).values())
+    return gather(path, dict(enumerate(keys)), enumerate(cells, start=1), notes)
 
 
 def _cells(record: dict[str, object], depth: int = 3) -> dict[str, str]:

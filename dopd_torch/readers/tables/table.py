@@ -3,7 +3,7 @@
 import csv
 import re
 from array import array
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
@@ -12,38 +12,38 @@ from numpy.typing import NDArray
 
 from dopd_torch.errors import InputError
 from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
-from dopd_torch.readers.tables.header import (
-    HEADER_SEARCH_LINES,
-    Field,
-    Header,
-    find_header,
-    simplified,
-    split_rows,
-)
+from dopd_torch.readers.tables import header as headers
+from dopd_torch.readers.tables.header import Field, Header, simplified
 from dopd_torch.readers.tables.text import is_json, iterate_lines
 
 MAX_CELL_LENGTH = 256
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 # Colour codes come with text that was copied from a terminal.
 _BLANKS = re.compile(r"(?:\x1b\[[0-9;]*m|[\s\x00-\x1f\x7f-\x9f])+")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """Row r holds `texts[codes[r]]`. Traces repeat their values, so each is parsed only once."""
 
     path: FilePath
-    field: Field
-    heading: str
-    unit: str
+    notes: list[str]  # the whole file's
+    name: str  # its field's, or else the heading as written
+    heading: str  # in a plain spelling
     texts: list[str]
-    codes: NDArray[np.int64]
-    lines: NDArray[np.int64]
+    codes: Indices
+    lines: Indices
+    units: Mapping[str, float]  # those that its field allows, with their factors
+    unit: str = ""  # the one that its heading states
 
-    def where(self, test: Callable[[str], bool]) -> NDArray[np.bool_]:
-        return np.array([test(text) for text in self.texts], dtype=bool)[self.codes]
+    def where(self, test: Callable[[str], object]) -> Mask:
+        return np.array([bool(test(text)) for text in self.texts], dtype=bool)[self.codes]
 
-    def numbers(self, parse: Callable[[str], float]) -> NDArray[np.float64]:
+    def numbers(self, parse: Callable[[str], float | tuple[float, ...]]) -> Floats:
         return np.array([parse(text) for text in self.texts], dtype=float)[self.codes]
 
     def rewritten(self, change: Callable[[str], str]) -> "Column":
@@ -52,20 +52,25 @@ class Column:
     def cell(self, row: int | np.integer) -> str:
         return self.texts[self.codes[row]]
 
-    def select(self, rows: NDArray[np.bool_]) -> "Column":
+    def select(self, rows: Mask | slice) -> "Column":
         used, codes = np.unique(self.codes[rows], return_inverse=True)
         texts = [self.texts[code] for code in used]
         return replace(self, texts=texts, codes=codes, lines=self.lines[rows])
 
-    def refusal(self, rows: NDArray[np.bool_], cause: str, fix: str) -> InputError:
+    def refusal(self, rows: Mask, cause: str, fix: str) -> InputError:
         """Names the first of `rows` and its cell."""
-        row = rows.argmax()
-        cell = quoted(self.texts[self.codes[row]])
-        return refusal(self.path, int(self.lines[row]), f"{self.field.name} {cell} {cause}", fix)
+        cause = f"{self.name} {quoted(self.cell(rows.argmax()))} {cause}"
+        return refusal(self.path, int(self.lines[rows.argmax()]), cause, fix)
 
-    def refuse_any(self, rows: NDArray[np.bool_], cause: str, fix: str) -> None:
+    def refuse_any(self, rows: Mask, cause: str, fix: str) -> None:
         if rows.any():
             raise self.refusal(rows, cause, fix)
+
+    def note_any(self, rows: Mask, verb: str, reason: str) -> None:
+        """Says what was done with `rows`, as in "Skipped 2 rows with no time (first: line 7)."."""
+        if rows.any():
+            first = f"first: line {self.lines[rows.argmax()]}"
+            self.notes.append(f"{verb} {counted(rows.sum(), 'row')} {reason} ({first}).")
 
 
 def read_table(
@@ -75,78 +80,63 @@ def read_table(
     if is_json(text):
         names = ",".join(field.name for field in fields if field.required)
         raise refusal(path, None, "this is JSON, not a table", f"write it as CSV with {names}")
-    lines = iterate_lines(path, text)
-    top = list(islice(lines, HEADER_SEARCH_LINES))
-    header = find_header(path, top, fields)
-    present = [field for field in fields if field.name in header.positions]
-    positions = [header.positions[field.name] for field in present]
-    body = chain(top[header.line - 1 :], lines)
-    found = read_body(path, body, header, positions, notes)
-
-    columns = {}
-    for field, column in zip(present, found, strict=True):
-        column = replace(column, field=field, unit=field.headings[column.heading][1])
+    header = headers.find_header(path, text, fields)
+    present = {k: f for f in fields if (k := headers.position_of(path, header, f)) is not None}
+    last_required = max(position for position, field in present.items() if field.required)
+    found = read_body(path, text, header, list(present), notes, last_required)
+    columns = []
+    for field, column in zip(present.values(), found, strict=True):
+        unit = field.headings[column.heading][1]
+        columns.append(column := replace(column, name=field.name, units=field.units, unit=unit))
         too_long = column.where(lambda text: len(text) > MAX_CELL_LENGTH)
         column.refuse_any(too_long, f"is over {MAX_CELL_LENGTH} characters long", "shorten it")
-        columns[field.name] = column
-    return _apply_units_row(columns)
+    return {column.name: column for column in _apply_units_row(columns)}
 
 
 def read_body(
-    path: FilePath, lines: Iterator[str], header: Header, positions: list[int], notes: list[str]
+    path: FilePath, text: str, header: Header, positions: list[int], notes: list[str], last: int = 1
 ) -> list[Column]:
-    """The columns at `positions`. `lines` start with the header."""
+    """The columns at `positions`. A row may end early, but not before the position `last`."""
     titles = {position: header.cells[position] for position in positions}
-    by_position = gather(path, titles, _data_rows(path, lines, header, notes))
-    return [by_position[position] for position in positions]
+    return gather(path, titles, _data_rows(path, text, header, last, notes), notes)
 
 
 def gather(
-    path: FilePath, titles: dict[int, str], rows: Iterable[tuple[int, list[str]]]
-) -> dict[int, Column]:
-    """Numbered rows as columns, by position. Each column's field is named by its title."""
-    stores: list[tuple[int, dict[str, int], array[int]]] = [
-        (position, {}, array("q")) for position in titles
-    ]
+    path: FilePath, titles: dict[int, str], rows: Iterable[tuple[int, list[str]]], notes: list[str]
+) -> list[Column]:
+    """Numbered rows as columns, one for each position in `titles`."""
+    stores = [(position, dict[str, int](), array("q")) for position in titles]
     line_numbers = array("q")
     for line, cells in rows:
         line_numbers.append(line)
         for position, seen, codes in stores:
             codes.append(seen.setdefault(cells[position], len(seen)))
 
-    columns = {}
-    lines = np.asarray(line_numbers)
+    columns, lines = [], np.asarray(line_numbers)
     for position, seen, codes in stores:
         title, *texts = (_BLANKS.sub(" ", text).strip() for text in [titles[position], *seen])
-        field, heading = Field(title[:MAX_CELL_LENGTH]), simplified(titles[position])
-        columns[position] = Column(path, field, heading, "", texts, np.asarray(codes), lines)
+        name, heading = title[:MAX_CELL_LENGTH], simplified(titles[position])
+        columns.append(Column(path, notes, name, heading, texts, np.asarray(codes), lines, {}))
     return columns
 
 
-def _apply_units_row(columns: dict[str, Column]) -> dict[str, Column]:
+def _apply_units_row(columns: list[Column]) -> list[Column]:
     """Data loggers put the units in a row of their own, under the header."""
-    below: dict[str, Column] = {}
-    first_cells = {name: simplified(column.texts[0]) for name, column in columns.items()}
-    if not any(first_cells[name] in column.field.units for name, column in columns.items()):
+    units = {column: simplified(column.cell(0)) if column.units else "" for column in columns}
+    fit = [unit in c.units and c.unit in ("", unit) for c, unit in units.items() if unit]
+    if not fit or not all(fit) or len(columns[0].codes) == 1:
         return columns
-    for name, column in columns.items():
-        unit = first_cells[name] if column.field.units else ""
-        known = [column.unit] if column.unit else column.field.units
-        if len(column.codes) == 1 or (unit and unit not in known):
-            return columns
-        rest = column.select(column.lines > column.lines[0])
-        below[name] = replace(rest, unit=unit or column.unit)
-    return below
+    return [replace(c.select(slice(1, None)), unit=unit or c.unit) for c, unit in units.items()]
 
 
 def _data_rows(
-    path: FilePath, lines: Iterator[str], header: Header, notes: list[str]
+    path: FilePath, text: str, header: Header, last: int, notes: list[str]
 ) -> Iterator[tuple[int, list[str]]]:
     """Each row below the header, as wide as the header, with the line that it starts on."""
-    width = max(position for position, cell in enumerate(header.cells) if cell) + 1
+    lines = islice(iterate_lines(path, text), header.line - 1, None)
     # A comment is blanked before it is split, since it may hold stray quotes.
     uncommented = ("#\n" if line.startswith("# ") else line for line in lines)
-    rows = split_rows(chain(islice(lines, 1), uncommented), header.delimiter)
+    rows = headers.split_rows(chain(islice(lines, 1), uncommented), header.delimiter)
     first_heading = header.cells[0]
     skipped: list[int] = []
     marked = found = 0
@@ -168,10 +158,8 @@ def _data_rows(
             else:
                 found += 1
                 marked += first.startswith("#")
-                yield (
-                    start,
-                    cells if len(cells) == width else _fit(path, start, cells, header, width),
-                )
+                is_whole = len(cells) == header.width
+                yield start, cells if is_whole else _fit(path, start, cells, header, last)
     except csv.Error:
         cause = "a quote is misplaced or never closed, or a cell is far too long"
         fix = 'close the quote, write "" for one inside a cell, or shorten the cell'
@@ -197,15 +185,16 @@ def _holds_no_row(text: str) -> bool:
     return text.startswith("#") or not (words and words[-1].replace(".", "").isdigit())
 
 
-def _fit(path: FilePath, line: int, cells: list[str], header: Header, width: int) -> list[str]:
+def _fit(path: FilePath, line: int, cells: list[str], header: Header, last: int) -> list[str]:
     """Accepts a row of another width only where its cells cannot have shifted."""
+    width = header.width
     if len(cells) > width:
         extra = "".join(cells[width:]).strip()
         if not extra or (len(cells) == len(header.cells) and not extra.isdigit()):
             return cells
         fix = "quote cells that hold the delimiter, such as decimal commas, or name every column"
     else:
-        if header.delimiter != " " and len(cells) > header.last_required:
+        if header.delimiter != " " and len(cells) > last:
             return cells + [""] * (width - len(cells))
         fix = f"give it a cell for each heading, with {header.delimiter!r} between them"
         if header.delimiter == " ":

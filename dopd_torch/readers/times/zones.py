@@ -2,7 +2,6 @@
 
 import re
 from bisect import bisect_left
-from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from itertools import pairwise
@@ -13,12 +12,14 @@ from numpy.typing import NDArray
 
 from dopd_torch.errors import InputError
 from dopd_torch.readers.messages import quoted
+from dopd_torch.readers.tables.header import words
 
 Seconds = NDArray[np.float64]
 HOUR, DAY = 3600, 86_400
 
+_SHIFT = r" ?([+-])([01]?\d|2[0-3])(?::?([0-5]\d))?"
 # IST and others with several common meanings are left out. CST is North America's.
-HOURS_FROM_UTC = {
+_HOURS_FROM_UTC = {
     **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2},
     **{"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AWST": 8, "ACST": 9.5},
     **{"ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "HST": -10, "AKST": -9},
@@ -44,9 +45,15 @@ _SEASONAL = {
 }
 
 
-def named_zone(name: str) -> tzinfo:
+def find_zone(name: str) -> tzinfo | None:
     with suppress(ZoneInfoNotFoundError, ValueError, OSError):
         return UTC if name == "UTC" else ZoneInfo(name)
+    return None
+
+
+def named_zone(name: str) -> tzinfo:
+    if zone := find_zone(name):
+        return zone
     raise InputError(f"{quoted(name)} is not a time zone; give a name such as Europe/Paris or UTC.")
 
 
@@ -54,28 +61,31 @@ def fixed_zone(offset: float) -> tzinfo:
     return timezone(timedelta(seconds=float(offset)))
 
 
-def seasonal_zones() -> Iterator[tzinfo]:
-    for name in _SEASONAL:
-        with suppress(ZoneInfoNotFoundError):
-            yield ZoneInfo(name)
+def seasonal_zones() -> list[tzinfo]:
+    return [zone for name in _SEASONAL if (zone := find_zone(name))]
 
 
-def heading_zone(title: str, heading: str) -> tzinfo | None:
+def utc_offset(text: str) -> float:
+    """The seconds in +01:00, GMT+1 or CET, and NaN for other text."""
+    if shift := re.fullmatch(rf"(?:UTC|GMT)?{_SHIFT}(?: \(?[A-Z]{{3,4}}\)?)?", text):
+        return int(f"{shift[1]}1") * (int(shift[2]) * HOUR + int(shift[3] or 0) * 60)
+    return _HOURS_FROM_UTC.get(text.strip("()"), np.nan) * HOUR
+
+
+def heading_zone(title: str) -> tzinfo | None:
     """The zone that a heading names. Operators write CET for a clock that has summer time too."""
-    if shifted := re.search(r"(?:UTC|GMT) ?([+-])(\d\d?)(?::?([0-5]\d))?\b", title, re.I):
-        offset = int(shifted[2]) % 24 * HOUR + int(shifted[3] or 0) * 60
-        return fixed_zone(offset if shifted[1] == "+" else -offset)
-    if place := re.search(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", title):
-        with suppress(InputError):
-            return named_zone(place[0])
+    if shifted := re.search(rf"(?:UTC|GMT){_SHIFT}\b", title.upper()):
+        return fixed_zone(utc_offset(shifted[0]))
+    if (place := re.search(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", title)) and find_zone(place[0]):
+        return named_zone(place[0])
+    heading = words(title)
     for name, spellings in _SEASONAL.items():
         if re.search(rf"\b(?:{spellings})\b(?! heure)", heading):
             return named_zone(name)
-    hours = (HOURS_FROM_UTC.get(word) for word in heading.upper().split() if word != "Z")
-    found = next((offset for offset in hours if offset is not None), None)
-    if found is None and re.search(r"^utc|utc$", heading):
-        found = 0
-    return None if found is None else fixed_zone(found * HOUR)
+    for word in heading.upper().split():
+        if word in _HOURS_FROM_UTC and word != "Z":
+            return fixed_zone(utc_offset(word))
+    return UTC if re.search(r"^utc|utc$", heading) else None
 
 
 def changes(zone: tzinfo, times: Seconds) -> tuple[Seconds, Seconds]:
