@@ -13,6 +13,14 @@ def select_rows(rows: Rows, index: Tensor) -> Rows:
     return {name: values[index] for name, values in rows.items()}
 
 
+def renamed(rows: Rows, new_names: dict[str, str]) -> Rows:
+    """`rows` with old names replaced by new ones. A value already under a new name stays."""
+    if not any(old in rows for old in new_names):
+        return rows
+    moved = {new: rows[old] for old, new in new_names.items() if old in rows}
+    return moved | {name: values for name, values in rows.items() if name not in new_names}
+
+
 def resize(values: Tensor, shape: Sequence[int]) -> Tensor:
     """Pad with zeros, or crop, every dimension but the first to that of `shape`."""
     changes = [wanted - have for wanted, have in zip(shape[1:], values.shape[1:], strict=True)]

@@ -206,7 +206,7 @@ def test_a_state_of_the_first_release_goes_on_as_it_would_have():
 @pytest.mark.parametrize("m", [2, 20], ids=["a pass a row", "a pass an entry"])
 def test_row_slopes(m):
     A, x = rand(3, 4, m), rand(3, 4, seed=1)
-    now = Round(1, 3.0, None, lambda x: 1e200 * (x[..., None] ** 2 * A).sum(1), None, {})
+    now = Round(1, 3.0, None, lambda x: 1e200 * (x[..., None] ** 2 * A).sum(1), None, None, {})
     close(row_slopes(now, x, now.constraint(x)) / 1e200, (2 * x[..., None] * A).norm(dim=1))
 
 
@@ -251,5 +251,5 @@ def test_what_a_large_network_skips_changes_no_bit(monkeypatch, top):
         return state
 
     expected = last_state()
-    monkeypatch.setattr("dopd_torch.algorithms.adaptive._MANY_AGENTS", 0)
+    monkeypatch.setattr("dopd_torch.algorithms.adaptive.scaling._MANY_AGENTS", 0)
     same_states(last_state(), expected, AdaptiveDOPD, 0)

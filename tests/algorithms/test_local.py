@@ -69,10 +69,17 @@ def test_it_finds_the_central_optimum(cost, model, power, feasible_set, loss):
     central.solve(solver=cp.CLARABEL)
     algorithm = flows(lambda x: load(x**power), feasible_set)
     graphs = GraphSequence(EDGES, 5).with_loss(loss)
-    state, history = algorithm.rollout(algorithm.init(START), cost, graphs, 1500)
+    state, history = algorithm.rollout(algorithm.init(START), cost, graphs, 1500, trace=True)
     close(state.x[:, 0], x.value, 3e-3)
     assert history["constraint"].shape == (1500, 1)
     assert history["constraint"][-1] < 3e-3
+
+
+def test_a_trial_with_an_infinite_cost_is_only_a_setback():
+    algorithm = flows(feasible_set=Box(0, 10))
+    state, _ = algorithm.rollout(algorithm.init(START + 5), log_cost, EDGES, 1500, trace=True)
+    expected, _ = flows().rollout(flows().init(START), log_cost, EDGES, 1500, trace=True)
+    close(state.x, expected.x, 3e-3)
 
 
 def test_single_precision_settles_too():
@@ -84,7 +91,7 @@ def test_single_precision_settles_too():
     algorithm = LocalDOPD(lambda x: x - capacity, Box(0.01, 10), rows, torch.tensor([0, 2]))
     edges = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
     state, _ = algorithm.rollout(
-        algorithm.init(torch.ones(3, 1)), lambda x: -x[:, 0].log(), edges, 1500
+        algorithm.init(torch.ones(3, 1)), lambda x: -x[:, 0].log(), edges, 1500, trace=True
     )
     close(state.x[:, 0], [3**0.5, 3 - 3**0.5, 3 + 3**0.5], 1e-4)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dopd_torch.algorithms.base import Algorithm, fields_of
+from dopd_torch.algorithms.scales import dot
 from dopd_torch.algorithms.tracking import scaling
 from dopd_torch.algorithms.tracking.state import TrackingState, first_state, upgraded
 from dopd_torch.engine.round import Round, RowFunction
@@ -118,11 +119,11 @@ class TrackingDOPD(Algorithm[TrackingState], projects_by_round=True):
         g, trial_slope = _usage_and_slope(now, trial, price)
         move, used = (trial - x) / nonzero_radius, g - now.usage
         price_rise = asked.addcdiv(used / root, root).maximum(least_price) - price
-        work = _dot(move, trial_slope - slope).addcdiv(
-            _dot(price_rise, used), nonzero_radius, value=scaling.COUPLING
+        work = dot(move, trial_slope - slope).addcdiv(
+            dot(price_rise, used), nonzero_radius, value=scaling.COUPLING
         )
         # A trial that overflowed counts as very steep.
-        met = (work / _dot(move, move).clamp(min=scaling.BLOCKED)).nan_to_num(
+        met = (work / dot(move, move).clamp(min=scaling.BLOCKED)).nan_to_num(
             torch.finfo(x.dtype).max
         )
         x = now.project(x.addcmul(slope / curvature.maximum(met), radius, value=-1))
@@ -150,7 +151,3 @@ def _usage_and_slope(now: Round, x: Tensor, price: Tensor) -> tuple[Tensor, Tens
         torch.nn.functional.pad(price, (1, 0), value=1.0),
     )
     return values[:, 1:], slope
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(1, keepdim=True)

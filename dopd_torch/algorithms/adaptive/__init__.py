@@ -1,0 +1,3 @@
+from dopd_torch.algorithms.adaptive.rule import AdaptiveDOPD
+
+__all__ = ["AdaptiveDOPD"]

@@ -1,0 +1,3 @@
+from dopd_torch.algorithms.local.rule import LocalDOPD
+
+__all__ = ["LocalDOPD"]
