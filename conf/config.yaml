@@ -76,6 +76,9 @@ hydra:
         problem.zone=NAME     grid: the series' clock, such as Europe/Paris
         problem.rounds_per_step=300  grid: rounds that the agents get before they act
         problem.all_lines=false  grid: also carry the line limits that seem out of reach
+        problem.price_cap=1000  grid: the cap on prices after a step that was not served
+        problem.angle_limits=true  grid: keep the branches' ANGMIN and ANGMAX
+        problem.trim_limits=true  dispatch, grid: start near the demand where a limit is huge
         problem.vehicles=FILE charging: a table of energy,power,first,last
         problem.feeder_kw=0.8 charging: the feeder's limit for each vehicle
         problem.sessions=FILE site: a log of charging sessions; without it, a workplace's week

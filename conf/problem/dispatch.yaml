@@ -3,3 +3,4 @@ name: dispatch
 case: null
 directed: false
 shunts: true
+trim_limits: true

@@ -17,3 +17,5 @@ problem:
   all_lines: false
   directed: false
   price_cap: 1000
+  angle_limits: true
+  trim_limits: true

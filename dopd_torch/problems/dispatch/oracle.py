@@ -1,14 +1,35 @@
 """The least cost. With one constraint the dual is a search for one price, exact at any size."""
 
+import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
 from dopd_torch.problems.dispatch.agent import cost, marginal_cost
+from dopd_torch.problems.dispatch.scenario import trimmed_limits
 from dopd_torch.rows import Rows
 
 
 def least_cost(units: Rows, scale: Tensor, demand: float) -> float:
-    at_least, at_most = (marginal_cost(units, units[end], scale) for end in ("lower", "upper"))
+    """Costs are convex, so an optimum that no trimmed limit holds back is the true one."""
+    for limits in trimmed_limits(units["lower"].numpy(), units["upper"].numpy(), demand):
+        lower, upper = map(torch.from_numpy, limits)
+        at_least, at_most = (marginal_cost(units, end, scale) for end in (lower, upper))
+        least, price = _dual(
+            units | {"lower": lower, "upper": upper}, scale, demand, at_least, at_most
+        )
+        gain = (
+            (at_least - price) * (lower > units["lower"]),
+            (price - at_most) * (upper < units["upper"]),
+        )
+        if torch.cat(gain).max() <= 1e-9 * price:
+            break
+    return least
+
+
+def _dual(
+    units: Rows, scale: Tensor, demand: float, at_least: Tensor, at_most: Tensor
+) -> tuple[float, float]:
+    """The least cost and its price, given the marginal costs at the limits."""
 
     def respond(price: float) -> Tensor:
         low, high = units["lower"], units["upper"]
@@ -29,4 +50,4 @@ def least_cost(units: Rows, scale: Tensor, demand: float) -> float:
         price = 0
     elif shortfall(price) < 0:
         price = brentq(shortfall, 0, price, rtol=1e-12, maxiter=500)
-    return float(cost(units, respond(price), scale).sum()) + price * shortfall(price)
+    return float(cost(units, respond(price), scale).sum()) + price * shortfall(price), price

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, Table, gossip_graph
 from dopd_torch.problems.dispatch import agent, oracle, report
-from dopd_torch.problems.dispatch.scenario import generate_case, load_case
+from dopd_torch.problems.dispatch.scenario import generate_case, load_case, trimmed_limits
 from dopd_torch.problems.optimum import Optimum
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Box
@@ -24,6 +24,7 @@ class Dispatch(Problem):
     """
 
     affine = True
+    traceable = True
 
     def __init__(
         self,
@@ -32,12 +33,16 @@ class Dispatch(Problem):
         case: Path | None = None,
         directed: bool = False,
         shunts: bool = True,
+        trim_limits: bool = True,
     ) -> None:
         units = load_case(case, shunts) if case else generate_case(N or DEFAULT_AGENTS, seed)
         size, terms = len(units.row), units.polynomial
         columns = {"c0": terms[:, 0], "c1": terms[:, 1], "higher": terms[:, 2:]}
         columns |= {"slopes": units.slopes, "intercepts": units.intercepts}
         columns |= {"lower": units.lower[:, None], "upper": units.upper[:, None]}
+        limits = units.lower, units.upper
+        low, high = next(trimmed_limits(*limits, units.demand)) if trim_limits else limits
+        columns["start"] = (low + high)[:, None] / 2
         columns["share"] = np.full((size, 1), units.demand / size)
         agents = {name: torch.tensor(np.ascontiguousarray(v)) for name, v in columns.items()}
         super().__init__(gossip_graph(size, seed, directed), seed, **agents)
@@ -52,7 +57,7 @@ class Dispatch(Problem):
         return Box(self.agents["lower"], self.agents["upper"])
 
     def start(self) -> Tensor:
-        return (self.agents["lower"] + self.agents["upper"]) / 2
+        return self.agents["start"]
 
     def cost(self, x: Tensor, draw: Rows) -> Tensor:
         return agent.cost(self.agents, x, draw["scale"])

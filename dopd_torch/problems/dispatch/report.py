@@ -40,5 +40,7 @@ def draw_outputs(axes: Axes, levels: np.ndarray) -> None:
     axes.stairs(upper, edges, fill=True, color="0.85", label="capacity")
     axes.stairs(output, edges, fill=True, color="C0", label="output")
     axes.stairs(lower, edges, color="C1", linewidth=0.7, label="minimum")
+    if np.abs(levels).max() > 10 * (most := np.abs(output).max() or 1):  # A huge limit.
+        axes.set_ylim(max(lower.min(initial=0), -2 * most), 2 * most)
     axes.set_ylabel("MW")
     axes.locator_params("x", integer=True)

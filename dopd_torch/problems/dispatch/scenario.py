@@ -1,5 +1,6 @@
 """The generators and the demand, from a MATPOWER case or of our own making."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +9,9 @@ import numpy as np
 from dopd_torch.errors import InputError
 from dopd_torch.problems.base import require_memory
 from dopd_torch.readers import PowerCase, read_case
+from dopd_torch.readers.matpower.matlab import Floats
+
+_HUGE = 10  # A limit beyond this many times the demand is taken to stand for none.
 
 
 def generate_case(N: int, seed: int) -> PowerCase:
@@ -32,3 +36,16 @@ def load_case(path: Path, shunts: bool) -> PowerCase:
             f"only {case.upper.sum():,.2f} MW; lower Pd, or put more units in service"
         )
     return case
+
+
+def trimmed_limits(lower: Floats, upper: Floats, demand: float) -> Iterator[tuple[Floats, Floats]]:
+    """The limits with huge ones trimmed to twice the demand, then less and less, then not at all.
+
+    Files write 1e9 for no limit, and whatever is scaled by that loses the answer in rounding.
+    """
+    idle = np.clip(0, lower, upper)
+    size = max(abs(demand), np.abs(idle).sum()) or 1.0
+    while (huge := np.abs([lower, upper] - idle) > _HUGE * size).any():
+        yield np.where(huge[0], idle - 2 * size, lower), np.where(huge[1], idle + 2 * size, upper)
+        size *= _HUGE
+    yield lower, upper

@@ -2,7 +2,7 @@
 
 Its output is starts[0] + sum(x), at a cost of polynomial(output) + slopes . x. With a variable for
 each straight piece, no cost has a kink. Piece k holds the output from `starts[k]` on, up to
-`widths[k]` of it. The last has no end, and padding has no width.
+`widths[k]` of it. The first may be negative, the last has no end, and padding has no width.
 """
 
 import numpy as np
@@ -20,17 +20,18 @@ def set_up(told: Rows) -> Rows:
     """Puts the cost and the limits that a unit has from the case in terms of its pieces."""
     # The algorithm sizes its steps by |x|. Counted from a whole range below the least output,
     # x does not make an idle unit look small.
-    origins = 2 * told["lower"] - told["rated"]
-    costs = (told[name].numpy() for name in ("polynomial", "slopes", "intercepts"))
+    origins = 2 * told["low"] - told["high"]
+    costs = (told[name].numpy() for name in ("polynomial", "slopes", "intercepts", "lower"))
     parts = zip(*map(_straight_pieces, *costs, origins.tolist()), strict=True)
     own = dict(told)
     for name, rows in zip(("polynomial", "slopes", "starts", "widths"), parts, strict=True):
         own[name] = pad_sequence([torch.tensor(row) for row in rows], batch_first=True)
+    own["start"] = (pieces(own, told["low"]) + pieces(own, told["high"].minimum(told["upper"]))) / 2
     return own | {end: pieces(own, told[end]) for end in ("lower", "upper")}
 
 
 def _straight_pieces(
-    polynomial: np.ndarray, slopes: np.ndarray, intercepts: np.ndarray, origin: float
+    polynomial: np.ndarray, slopes: np.ndarray, intercepts: np.ndarray, lower: float, origin: float
 ) -> tuple[np.ndarray, ...]:
     if not len(slopes):
         slopes = intercepts = np.zeros(1)
@@ -38,7 +39,8 @@ def _straight_pieces(
     steepest = np.maximum.accumulate(slopes)
     kept = np.append(True, np.diff(steepest) > 1e-9 * np.abs(steepest[1:]))
     slopes, intercepts = slopes[kept], intercepts[kept]
-    breaks = np.maximum.accumulate(-np.diff(intercepts) / np.diff(slopes)).clip(origin)
+    breaks = np.maximum.accumulate(-np.diff(intercepts) / np.diff(slopes)).clip(min(lower, origin))
+    origin = breaks.min(initial=origin)
     starts, at_origin = np.append(origin, breaks), intercepts[0] + slopes[0] * origin
     polynomial = np.append(polynomial[0] + at_origin, polynomial[1:])
     return polynomial, slopes, starts, np.append(breaks, np.inf) - starts
@@ -50,7 +52,8 @@ def output(own: Rows, x: Tensor) -> Tensor:
 
 def pieces(own: Rows, mw: Tensor) -> Tensor:
     """The cheapest way to give this output."""
-    return (mw[..., None] - own["starts"]).relu().minimum(own["widths"])
+    above = (mw[..., None] - own["starts"]).minimum(own["widths"])
+    return torch.cat([above[..., :1], above[..., 1:].relu()], -1)
 
 
 def hourly_cost(own: Rows, x: Tensor) -> Tensor:

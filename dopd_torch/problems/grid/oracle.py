@@ -1,15 +1,19 @@
 """What a central operator would do in each step, or why nothing can be done."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
+from scipy.optimize import linprog
 
+from dopd_torch.problems.dispatch.scenario import trimmed_limits
 from dopd_torch.problems.grid.scenario import Scenario
-from dopd_torch.problems.optimum import NoOptimum, Optimum, solve_model
+from dopd_torch.problems.optimum import NoOptimum, solve_model
 from dopd_torch.readers.matpower.matlab import Floats, Integers
 
 _TOLERANCE = 1e-6  # As a share of a limit.
+_NEAR = 1e-5  # A unit within this share of the demand of a limit or a kink is at it.
 _LINES_AT_A_TIME = 200
 _MOST_SOLVES = 100
 
@@ -18,40 +22,97 @@ class Infeasible(NoOptimum):
     """No dispatch can serve the step, for the reason given."""
 
 
+@dataclass(frozen=True)
+class Solution:
+    cost: float
+    kind: str  # As in `Optimum`.
+    output: Floats
+    binding: Integers  # The line limits that are reached.
+
+
 class Oracle:
     """Costs are those of an hour."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.network, self.units = scenario, scenario.network, scenario.grid.units
-        self._optima: dict[int, Optimum | NoOptimum] = {}
+        self._optima: dict[int, Solution | NoOptimum] = {}
 
     def cost(self, output: Floats) -> float:
         lines = self.units.slopes * output[:, None] + self.units.intercepts
         curved = polyval(output, self.units.polynomial.T, tensor=False)
         return float(curved.sum() + (lines.max(axis=1).sum() if lines.size else 0))
 
-    def optimum(self, step: int) -> Optimum | NoOptimum:
-        if step not in self._optima:
-            demand, upper = self.scenario.timeline.demand(step), self.scenario.available(step)
-            try:
-                self._check_capacity(demand, upper)
-                self._optima[step] = self._solve(demand, self.units.lower, upper)
-            except NoOptimum as reason:
-                self._optima[step] = type(reason)(str(reason))  # Without the solver's frames.
-        return self._optima[step]
-
-    def _solve(self, demand: Floats, lower: Floats, upper: Floats) -> Optimum:
-        """Over all lines: those that a solution overloads are added, until it overloads none."""
+    def optimum(self, step: int) -> Solution | NoOptimum:
+        """Costs are convex, so an answer that reaches no trimmed limit is the true one."""
         import cvxpy as cp
 
+        if step in self._optima:
+            return self._optima[step]
+        demand = self.scenario.timeline.demand(step)
+        lower, upper = self.units.lower, self.scenario.available(step)
+        for low, high in trimmed_limits(lower, upper, np.abs(demand).sum()):
+            # The solver's tolerances suit numbers near 1, so each variable runs from 0 to 1.
+            share = cp.Variable(len(low), bounds=[0, 1])
+            try:
+                self._check_capacity(demand, upper)
+                output = low + cp.multiply(high - low, share)
+                self._optima[step] = self._solve(demand, output, (low + high) / 2)
+            except NoOptimum as reason:
+                self._optima[step] = type(reason)(str(reason))  # Without the solver's frames.
+            at = share.value
+            if (
+                at is not None
+                and not ((low > lower) & (at < 0.01) | (high < upper) & (at > 0.99)).any()
+            ):
+                break
+        return self._optima[step]
+
+    def nearest_prices(self, step: int, prices: Floats) -> Floats:
+        """Of all the buses' prices that are optimal, those nearest to these at the worst bus.
+
+        They come from a price for each island and each binding limit, and leave no unit wishing
+        to move. As the solution is not exact, a costly slack may bend that last condition.
+        """
+        best, network = self._optima[step], self.network
+        assert isinstance(best, Solution)
+        nudge = _NEAR * (np.abs(self.scenario.timeline.demand(step)).sum() or 1)
+        less, more = best.output - nudge, best.output + nudge
+        falls, rises = less > self.units.lower, more < self.scenario.available(step)
+        by_bus = np.vstack([network.islands, -network.loading_rows(best.binding)[0]]).T
+        by_bus /= np.abs(by_bus).max(axis=0).clip(1e-12)
+        by_unit, reached = by_bus[network.grid.sites], network.islands.any(axis=0)
+        sides = [  # Each is rows @ multipliers <= bound + weights . (distance, slack).
+            (by_bus[reached], prices[reached], [1, 0]),
+            (-by_bus[reached], -prices[reached], [1, 0]),
+            (by_unit[rises], self._marginal(more)[rises], [0, 1]),
+            (-by_unit[falls], -self._marginal(less)[falls], [0, 1]),
+        ]
+        found = linprog(
+            np.append(np.zeros(by_bus.shape[1]), [1, 1000]),
+            np.vstack(
+                [np.c_[rows, -np.tile(weights, (len(rows), 1))] for rows, _, weights in sides]
+            ),
+            np.concatenate([bound for _, bound, _ in sides]),
+            bounds=[(None, None)] * len(network.islands) + [(0, None)] * (len(best.binding) + 2),
+        )
+        return np.where(reached, by_bus @ found.x[:-2] if found.success else np.nan, np.nan)
+
+    def _marginal(self, output: Floats) -> Floats:
+        units = self.units
+        slope = polyval(output, polyder(units.polynomial.T), tensor=False)
+        if units.slopes.size:
+            highest = (units.slopes * output[:, None] + units.intercepts).argmax(axis=1)
+            slope += units.slopes[np.arange(len(output)), highest]
+        return slope.astype(float)
+
+    def _solve(self, demand: Floats, output: Any, near: Floats) -> Solution:
+        """Over all lines: limits that a solution breaks are added, until it breaks none."""
         network, watched = self.network, np.zeros(0, np.int64)
-        # The solver's tolerances suit numbers near 1, so each variable runs from 0 to 1.
-        output = lower + cp.multiply(upper - lower, cp.Variable(len(lower), bounds=[0, 1]))
         balance = network.members @ output == network.islands @ demand
-        near, curved = (lower + upper) / 2, self.units.polynomial[:, 3:].any()
+        curved = self.units.polynomial[:, 3:].any()
         for _ in range(_MOST_SOLVES):
-            slopes, offset = network.loading_rows(watched, demand)
-            loading = cp.abs(slopes @ output + offset)
+            slopes, offset = network.loading_rows(watched)
+            loading = slopes[:, network.grid.sites] @ output + (offset - slopes @ demand)
             try:
                 limits = [loading <= 1] if len(watched) else []
                 kind = solve_model(self._cost_model(output, near), [balance, *limits]).kind
@@ -59,12 +120,12 @@ class Oracle:
                 self._check_lines(watched, loading, balance)
                 raise
             before, near = self.cost(near), output.value
-            found = network.loading(network.flows(near, demand))
-            found[watched] = 0
-            worst = np.argsort(-found)[:_LINES_AT_A_TIME]
-            over, cost = worst[found[worst] > 1 + _TOLERANCE], self.cost(near)
+            excess = network.loading(network.flows(near, demand)).ravel() - 1
+            binding, excess[watched] = np.flatnonzero(excess > -10 * _NEAR), 0
+            worst = np.argsort(-excess)[:_LINES_AT_A_TIME]
+            over, cost = worst[excess[worst] > _TOLERANCE], self.cost(near)
             if not len(over) and (not curved or abs(cost - before) <= 1e-8 * abs(cost)):
-                return Optimum(cost, kind)
+                return Solution(cost, kind, near, binding)
             watched = np.append(watched, over)
         raise NoOptimum("the central solver did not settle")
 
@@ -103,6 +164,6 @@ class Oracle:
         if (least := solve_model(overload, [balance, limits]).cost) > 0:
             blame = limits.dual_value
             forcing = lines[np.argsort(-blame)[: (blame > _TOLERANCE).sum()]]
-            names = " or ".join(map(self.network.line_name, forcing[:3]))
+            names = " or ".join(map(self.network.limit_name, forcing[:3]))
             names += f" or one of {len(forcing) - 3} more" * (len(forcing) > 3)
             raise Infeasible(f"every dispatch puts {names} at least {100 * least:.3g}% over")

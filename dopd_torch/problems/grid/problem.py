@@ -37,6 +37,7 @@ class Grid(SteppedProblem):
     """
 
     affine = True
+    traceable = True
 
     def __init__(
         self,
@@ -53,13 +54,15 @@ class Grid(SteppedProblem):
         all_lines: bool = False,
         directed: bool = False,
         price_cap: float = 1000.0,
+        angle_limits: bool = True,
+        trim_limits: bool = True,
     ) -> None:
         if not price_cap > 0:
             raise InputError(f"problem.price_cap must be above 0, not {price_cap}")
         grid, timeline = read_files(
-            N, seed, case, load, load_column or [], available or [], start, days, zone
+            N, seed, case, load, load_column or [], available or [], start, days, zone, angle_limits
         )
-        self.scenario = scenario = Scenario(grid, timeline, all_lines)
+        self.scenario = scenario = Scenario(grid, timeline, all_lines, trim_limits)
         self.oracle, self.hours, steps = Oracle(scenario), timeline.hours, len(timeline.load)
         graph = GraphSequence.random(len(grid.sites), _DEGREE, seed)
         graph = graph.with_failures(0.7, seed, directed) if directed else graph
@@ -96,7 +99,7 @@ class Grid(SteppedProblem):
         return Box(self.agents["lower"], draw.get("upper", self.agents["upper"]))
 
     def start(self) -> Tensor:
-        return (self.agents["lower"] + self.agents["upper"]) / 2
+        return self.agents["start"]
 
     def cost(self, x: Tensor, draw: Rows) -> Tensor:
         return agent.hourly_cost(self.agents, x) * self.hours

@@ -44,6 +44,9 @@ _INDEX_FUNCTIONS = {
         "idx_cost": ["PW_LINEAR POLYNOMIAL", "MODEL STARTUP SHUTDOWN NCOST COST"],
     }.items()
 }
+# idx_brch alone returns its columns out of order.
+_INDEX_FUNCTIONS["idx_brch"] |= {"PF": 14, "QF": 15, "PT": 16, "QT": 17, "MU_SF": 18, "MU_ST": 19}
+_INDEX_FUNCTIONS["idx_brch"] |= {"ANGMIN": 12, "ANGMAX": 13}
 _COLUMNS = {name: k - 1 for names in _INDEX_FUNCTIONS.values() for name, k in names.items()}
 
 

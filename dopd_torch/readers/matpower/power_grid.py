@@ -1,10 +1,12 @@
 """A MATPOWER case with its buses and branches, for the DC power flow."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dopd_torch.errors import InputError
 from dopd_torch.readers.matpower.case import ISOLATED, LEAST_COLUMNS, PowerCase, listed_case
 from dopd_torch.readers.matpower.costs import MAX_MAGNITUDE
 from dopd_torch.readers.matpower.matlab import Floats, Integers, Matrix, read_matrices
@@ -31,7 +33,12 @@ class Lines:
     ends: Integers  # [2, lines], places in `Buses`
     susceptance: Floats  # MW a radian
     shift: Floats  # radians
-    limit: Floats  # MW, or infinite
+    limit: Floats  # [2, lines]: the most MW from ends[0] and from ends[1], or infinite
+    by_angle: np.ndarray  # [2, lines]: whether an angle limit sets it. Then it may be 0 or less.
+
+    @property
+    def limited(self) -> np.ndarray:
+        return np.isfinite(self.limit.min(axis=0))
 
 
 @dataclass(frozen=True)
@@ -44,9 +51,12 @@ class PowerGrid:
     sites: Integers  # Each unit's place in `Buses`.
     names: list[str]  # of the units; blank where the case has none
     fuels: list[str]
+    dc_lines: dict[int, list[float]] = field(default_factory=dict)  # Bus numbers, by row.
 
 
-def read_grid(path: FilePath, varying: Collection[str] = ()) -> PowerGrid:
+def read_grid(
+    path: FilePath, varying: Collection[str] = (), angle_limits: bool = True
+) -> PowerGrid:
     """The units whose `gen_name` is in `varying` are put in service, with a Pmin of 0."""
     (bus, gen, gencost, branch, base), labels = read_matrices(path, _LEAST_COLUMNS)
     count = len(gen.rows)
@@ -66,11 +76,20 @@ def read_grid(path: FilePath, varying: Collection[str] = ()) -> PowerGrid:
     gen = gen.only(running := units.row - 1)
     gen.refuse_any(np.isinf(units.lower), "has no finite Pmin", "give it one in MW")
     lines = _lines(branch, base, bus, buses, units.notes)
-    for field, what in _IGNORED.items():
-        if field in labels:
-            units.notes.append(f"Ignored the case's {what} (mpc.{field}).")
+    # In version 1, further columns hold the four or six results of a solved case.
+    version_2 = labels.get("version") == [["2"]] or gen.values.shape[1] >= 21
+    if angle_limits and branch.has("ANGMAX") and (version_2 or not branch.has("PF")):
+        lines = _within_angles(lines, branch.only(lines.row - 1))
+    for name, what in _IGNORED.items():
+        if name in labels:
+            units.notes.append(f"Ignored the case's {what} (mpc.{name}).")
+    dc_lines = {}
+    if "dcline" in labels:
+        with suppress(InputError):  # They serve only to explain a bus that is cut off.
+            (dc,), _ = read_matrices(path, {"dcline": 3})
+            dc_lines = {k: row[:2] for k, row in enumerate(dc.values.tolist(), 1) if row[2] > 0}
     names, fuels = ([texts[k] for k in running] for texts in (names, fuels))
-    return PowerGrid(buses, lines, units, _places(buses, gen["GEN_BUS"]), names, fuels)
+    return PowerGrid(buses, lines, units, _places(buses, gen["GEN_BUS"]), names, fuels, dc_lines)
 
 
 def _buses(bus: Matrix) -> Buses:
@@ -106,8 +125,22 @@ def _lines(branch: Matrix, base: Matrix, bus: Matrix, buses: Buses, notes: list[
     reactance = x * np.where(tap == 0, 1, tap)
     shorted = np.abs(reactance) < 1 / MAX_MAGNITUDE
     branch.refuse_any(shorted, "has no reactance", "give it a small x, or merge its two buses")
-    limit = np.where((rating == 0) | (rating >= _UNLIMITED), np.inf, rating)
-    return Lines(branch.rows, ends, base.values.item() / reactance, np.radians(shift), limit)
+    limit = np.tile(np.where((rating == 0) | (rating >= _UNLIMITED), np.inf, rating), (2, 1))
+    return Lines(
+        branch.rows, ends, base.values.item() / reactance, np.radians(shift), limit, limit < 0
+    )
+
+
+def _within_angles(lines: Lines, branch: Matrix) -> Lines:
+    """As in MATPOWER, two zeros are no limit, and neither is 360 degrees or more either way."""
+    least, most = branch["ANGMIN"], branch["ANGMAX"]
+    crossed = ~(least <= most) | (least >= 360) | (most <= -360)
+    branch.refuse_any(crossed, "allows no angle", "give ANGMIN below ANGMAX, or 0 for both")
+    free = (np.abs([least, most]) >= 360) | (least == 0) & (most == 0)
+    angles = np.where(free, [[-np.inf], [np.inf]], np.radians([least, most]))
+    low, high = np.sort(lines.susceptance * (angles - lines.shift), axis=0)
+    limit = np.minimum(lines.limit, [high, -low])
+    return replace(lines, limit=limit, by_angle=limit < lines.limit)
 
 
 def _column(rows: list[list[str]], count: int, column: int) -> list[str]:

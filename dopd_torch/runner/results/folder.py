@@ -15,6 +15,11 @@ from dopd_torch.errors import InputError
 
 FORMAT_VERSION = 2  # Of run.yaml and checkpoint.pt.
 MANIFEST = "run.yaml"
+# A run that was stored without one of these options began before it existed, and so had it off.
+_ADDED_SWITCHES = {
+    "dopd_torch.problems.dispatch.Dispatch": ("trim_limits",),
+    "dopd_torch.problems.grid.Grid": ("trim_limits", "angle_limits"),
+}
 _RESULTS = (
     MANIFEST,
     "summary.json",
@@ -133,6 +138,8 @@ def read_manifest(folder: Path) -> tuple[dict[str, Any], dict[str, str]]:
             options["problem"].setdefault("foresight", True)
         if options["problem"]["_target_"] == "dopd_torch.problems.site.Site":
             options["problem"].setdefault("legacy", True)  # Its agents came from the stretch.
+        for key in _ADDED_SWITCHES.get(options["problem"]["_target_"], ()):
+            options["problem"].setdefault(key, False)
         return options, dict(manifest["sha256"])
     except (yaml.YAMLError, UnicodeError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged; restore it from a copy") from None

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from dopd_torch.problems.base import Table
-from dopd_torch.problems.grid.oracle import Infeasible, Oracle
+from dopd_torch.problems.grid.oracle import Infeasible, Oracle, Solution
 from dopd_torch.problems.grid.scenario import Scenario
-from dopd_torch.problems.optimum import NoOptimum, Optimum
+from dopd_torch.problems.optimum import NoOptimum
 from dopd_torch.readers.matpower.matlab import Floats
 from dopd_torch.readers.messages import counted
 
-_FAR = 0.01  # Beyond this imbalance, overload or error in cost, a step has not settled.
+_FAR = 0.01  # Beyond this imbalance, overload, or error in cost or price, a step has not settled.
 _OVER = 1e-3
 _MOST_NAMED = 3
 
@@ -38,18 +38,28 @@ class Results:
         self.feasible = np.array([not isinstance(best, Infeasible) for best in self.optima])
         self.demand = np.array([timeline.demand(k).sum() for k in steps])
         self.flows = np.array([network.flows(output[k], timeline.demand(k)) for k in steps])
-        self.loading = network.loading(self.flows)
+        self.loading = network.loading(self.flows).max(axis=1)
         found = [faults(self.scenario, k, output[k]) for k in steps]
         self.faults = {name: np.array([each[name] for each in found]) for name in found[0]}
         self.cost = timeline.hours * np.array([oracle.cost(each) for each in output])
-        least = [best.cost if isinstance(best, Optimum) else np.nan for best in self.optima]
+        least = [best.cost if isinstance(best, Solution) else np.nan for best in self.optima]
         self.least = timeline.hours * np.array(least)
         # What one more MWh of demand costs at each bus; NaN where no unit reaches.
         prices = -multipliers[:, : len(rows.offset)] @ rows.factors
         self.prices = np.where(network.islands.any(axis=0), prices, np.nan)
-        gap, size = np.abs(self.cost - self.least), np.abs(self.least)
-        far = (gap > _FAR * size) & (size > 0) | (np.maximum(*self.faults.values()) > _FAR)
+        # Errors are shares of the optimum's figures, or of these where those are about 0.
+        terms = np.abs(np.c_[oracle.units.polynomial[:, 1], oracle.units.slopes])
+        small_price = terms[terms > 0].min(initial=1)
+        self.small_cost = small_price * timeline.hours * (np.abs(self.demand) / 100).clip(0.01)
+        self.price_error = np.full(len(output), np.nan)
+        for k in np.flatnonzero(~np.isnan(self.least)).tolist():
+            right, reached = oracle.nearest_prices(k, prices[k]), network.islands.any(axis=0)
+            usual = max(np.abs(right[reached]).mean(), small_price)
+            self.price_error[k] = np.abs(prices[k] - right)[reached].max() / usual
+        dear = np.abs(self.cost - self.least) > _FAR * np.abs(self.least).clip(self.small_cost)
+        far = dear | (np.maximum(*self.faults.values()) > _FAR)
         self.unsettled = np.flatnonzero(self.feasible & far)
+        self.mispriced = np.flatnonzero(self.price_error > _FAR)
 
     def facts(self) -> dict[str, Any]:
         """Means are over the feasible steps, and costs over those that have an optimum."""
@@ -59,14 +69,15 @@ class Results:
             "demand_mwh": self.scenario.timeline.hours * float(self.demand.sum()),
             "infeasible_steps": int((~self.feasible).sum()),
             "unsettled_steps": len(self.unsettled),
+            "mispriced_steps": len(self.mispriced),
             "cost": cost if solved.any() else None,
             "optimal_cost": least if solved.any() else None,
-            "cost_gap": (cost - least) / abs(least) if least else None,
+            "cost_gap": (cost - least) / abs(least) if abs(least) > self.small_cost.min() else None,
             "carried_lines": len(set(self.scenario.rows.lines)),
             "uncarried_overloads": len(self._uncarried_over()),
         }
-        for name, values in self.faults.items():
-            served = values[self.feasible].tolist()
+        for name, values in (self.faults | {"price_error": self.price_error}).items():
+            served = values[self.feasible & ~np.isnan(values)].tolist()
             facts[f"mean_{name}"] = float(np.mean(served)) if served else None
             facts[f"worst_{name}"] = max(served, default=None)
         return facts
@@ -87,6 +98,12 @@ class Results:
                 f"Cost {summary['cost']:,.2f}{'' if self.labels else ' an hour'}; the central "
                 f"optimum's is {summary['optimal_cost']:,.2f}{gap}."
             )
+        if (error := summary["mean_price_error"]) is not None:
+            lines.append(f"The worst bus's price is {error:.3%} off{' on average' * (steps > 1)}.")
+        binding = {k for best in self.optima if isinstance(best, Solution) for k in best.binding}
+        if angles := sorted(k for k in binding if self.scenario.grid.lines.by_angle.flat[k]):
+            names = ", ".join(map(self.scenario.network.limit_name, angles[:_MOST_NAMED]))
+            lines.append(f"The optimum is held by {counted(len(angles), 'angle limit')}: {names}.")
         if len(failed := np.flatnonzero(~self.feasible)):
             which = f"{len(failed):,} of {counted(steps, 'step')}, whose reasons are in steps.csv"
             lines.append(f"No dispatch can serve {which if self.labels else 'this case'}:")
@@ -102,7 +119,10 @@ class Results:
                 f"warning: {counted(len(lines_over), 'line')} that the agents do not carry went "
                 f"over the limit, such as {names}; run with problem.all_lines=true."
             )
-        return lines + self._unsettled_lines(summary)
+        lines += self._warning(
+            self.unsettled, summary["unsettled_steps"], "balance, a line's limit or cost"
+        )
+        return lines + self._warning(self.mispriced, summary["mispriced_steps"], "a bus's price")
 
     def schedule(self) -> Table:
         return self._by_step(generator=self.scenario.grid.units.row, mw=self.output)
@@ -113,11 +133,13 @@ class Results:
         flows = {"branch": lines.row, "from_bus": start, "to_bus": end, "mw": self.flows}
         steps = {"demand_mw": self.demand, "supply_mw": self.output.sum(axis=1), **self.faults}
         steps |= {"cost": self.cost, "optimal_cost": self.least}
-        reasons = ["" if isinstance(best, Optimum) else str(best) for best in self.optima]
-        steps["reason"] = np.array(reasons)
+        reasons = ["" if isinstance(best, Solution) else str(best) for best in self.optima]
+        steps |= {"reason": np.array(reasons), "price_error": self.price_error}
+        backward = self.scenario.network.loading(self.flows).argmax(axis=1)
+        nearer = np.where(backward, lines.limit[1], lines.limit[0])
         return {
             "prices": self._by_step(bus=buses.number, price=self.prices),
-            "flows": self._by_step(**flows, limit_mw=lines.limit),
+            "flows": self._by_step(**flows, limit_mw=nearer),
             "steps": self._by_step(**{name: values[:, None] for name, values in steps.items()}),
         }
 
@@ -136,12 +158,11 @@ class Results:
         worst_carried = loading[:, carried].max(axis=1, initial=1, keepdims=True)
         return np.flatnonzero((loading > worst_carried + _OVER).any(axis=0))
 
-    def _unsettled_lines(self, summary: dict[str, Any]) -> list[str]:
-        measure = f"over {_FAR:.0%} off in balance, a line's limit or cost"
+    def _warning(self, steps: np.ndarray, of_all_seeds: float | None, what: str) -> list[str]:
+        measure = f"over {_FAR:.0%} off in {what}"
         fix = "raise problem.rounds_per_step" if self.labels else "go on with resume and a larger T"
-        if not len(steps := self.unsettled):
-            others = summary["unsettled_steps"] != 0
-            return [f"warning: other seeds ended {measure}; {fix}."] * others
+        if not len(steps):
+            return [f"warning: other seeds ended {measure}; {fix}."] * (of_all_seeds != 0)
         if not self.labels:
             return [f"warning: the dispatch has not settled, and is {measure}; {fix}."]
         first = self.labels[steps[0]]

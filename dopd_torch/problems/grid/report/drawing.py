@@ -93,7 +93,7 @@ def _most_loaded(results: Results, count: int) -> Any:
     """By their peaks, and those that reach the limit by their means."""
     loading = results.loading[results.feasible] if results.feasible.any() else results.loading
     order = np.lexsort([-loading.mean(axis=0), -loading.max(axis=0).clip(max=0.99)])
-    return order[np.isfinite(results.scenario.grid.lines.limit[order])][:count]
+    return order[results.scenario.grid.lines.limited[order]][:count]
 
 
 def _loading(axes: Axes, results: Results) -> None:

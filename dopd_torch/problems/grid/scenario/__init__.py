@@ -9,6 +9,7 @@ import numpy as np
 
 from dopd_torch.errors import InputError
 from dopd_torch.problems.base import DEFAULT_AGENTS
+from dopd_torch.problems.dispatch.scenario import trimmed_limits
 from dopd_torch.problems.grid.scenario.carried import carried_rows
 from dopd_torch.problems.grid.scenario.generated import generate_grid
 from dopd_torch.problems.grid.scenario.network import DcNetwork
@@ -29,6 +30,7 @@ def read_files(
     start: str | None,
     days: float | None,
     zone: str | None,
+    angle_limits: bool,
 ) -> tuple[PowerGrid, Timeline]:
     if available and case is None:
         raise InputError("problem.available names the generators of a case; give problem.case")
@@ -41,18 +43,25 @@ def read_files(
     loads = None if load is None else (load, read_series(load, columns or None, zone))
     others = [(path, read_series(path, zone=zone)) for path in available]
     named = {name for _, each in others for head in each.names for name in unit_names(head)}
-    grid = generate_grid(N or DEFAULT_AGENTS, seed) if case is None else read_grid(case, named)
+    grid = (
+        read_grid(case, named, angle_limits) if case else generate_grid(N or DEFAULT_AGENTS, seed)
+    )
     return grid, make_timeline(grid, loads, len(columns), others, start, days)
 
 
 class Scenario:
-    def __init__(self, grid: PowerGrid, timeline: Timeline, all_lines: bool) -> None:
+    def __init__(self, grid: PowerGrid, timeline: Timeline, all_lines: bool, trim: bool) -> None:
         self.grid, self.timeline, units = grid, timeline, grid.units
         # The most that each unit is expected to give in any step.
         rated = np.where(np.isinf(units.upper), self._enough(0), units.upper)
-        self.rated = np.maximum(rated, self.available(0))
-        self.network = DcNetwork(grid, self.rated - units.lower)
-        self.rows = carried_rows(self.network, timeline, units.lower, self.rated, all_lines)
+        limits = units.lower, np.maximum(rated, self.available(0))
+        demand = max(np.abs(each).sum() for each in (grid.buses.load, timeline.demand(0)))
+        # The limits by which things are scaled. The true ones still hold.
+        low, high = next(trimmed_limits(*limits, demand)) if trim else limits
+        self.low: Floats = low
+        self.high: Floats = high
+        self.network = DcNetwork(grid, self.high - self.low)
+        self.rows = carried_rows(self.network, timeline, *limits, all_lines)
 
     def available(self, step: int) -> Floats:
         """The most that each unit can give in this step."""
@@ -68,7 +77,8 @@ class Scenario:
         own = {name: vars(units)[name] for name in ("polynomial", "slopes", "intercepts", "lower")}
         return own | {
             "upper": self.available(0),
-            "rated": self.rated,
+            "low": self.low,
+            "high": self.high,
             "effect": np.ascontiguousarray(rows.factors[:, self.grid.sites].T),
             "offset": np.tile((rows.offset - rows.factors @ timeline.fixed) / N, (N, 1)),
             "by_load": np.tile(-timeline.shares @ rows.factors.T / N, (N, 1, 1)),
@@ -78,11 +88,11 @@ class Scenario:
         }
 
     def notes(self) -> list[str]:
-        carried, limited = len(set(self.rows.lines)), np.isfinite(self.grid.lines.limit).sum()
+        carried, limited = len(set(self.rows.lines)), self.grid.lines.limited.sum()
         notes = [
             *self.grid.units.notes,
             f"Agents carry {carried:,} of {counted(limited, 'line limit')}, and the results check "
-            "them all. Losses, angle limits, ramps and commitment are ignored.",
+            "them all. Losses, ramps and commitment are ignored.",
         ]
         if (islands := len(self.network.islands)) > 1:
             notes.append(f"The grid has {islands:,} islands, each with its own balance.")

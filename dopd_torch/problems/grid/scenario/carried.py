@@ -33,15 +33,15 @@ def carried_rows(
     Of the series this reads the first step alone, so that later data cannot sway a decision.
     """
     grid, balances = network.grid, -network.islands.astype(float)
-    limited = np.flatnonzero(np.isfinite(grid.lines.limit))
+    limited = np.flatnonzero(grid.lines.limited)
     reach = _Reach(network, timeline, lower, upper)
     parts = [(balances[:0], np.zeros(0), limited[:0])]
     size = max(1, _NUMBERS_AT_A_TIME // balances.shape[1])
     for lines in np.split(limited, range(size, len(limited), size)):
         one_way = network.sensitivities(lines)
-        for sign in (1, -1):
-            offset = sign * network.idle_flow[lines] - grid.lines.limit[lines]
-            kept = every | (reach.most(sign * one_way) + offset > 0)
+        for sign, limit in zip((1, -1), grid.lines.limit[:, lines], strict=True):
+            offset = sign * network.idle_flow[lines] - limit
+            kept = every & np.isfinite(limit) | (reach.most(sign * one_way) + offset > 0)
             parts.append((sign * one_way[kept], offset[kept], lines[kept]))
         count = sum(len(part[2]) for part in parts)
         work = f"carrying {count:,} or more line limits for {len(lower):,} generators"

@@ -25,10 +25,13 @@ def generate_grid(N: int, seed: int) -> PowerGrid:
     ends = np.unique(corners[:, [0, 1, 1, 2, 0, 2]].reshape(-1, 2), axis=0).T
     length = np.linalg.norm(position[ends[0]] - position[ends[1]], axis=1)
     count = len(length)
-    lines = Lines(np.arange(count) + 1, ends, 100 / (0.01 + length / 2), *np.zeros((2, count)))
+    unlimited = np.full((2, count), np.inf), np.zeros((2, count), bool)
+    lines = Lines(
+        np.arange(count) + 1, ends, 100 / (0.01 + length / 2), np.zeros(count), *unlimited
+    )
     grid = PowerGrid(buses, lines, case, rng.choice(size, N, replace=False), [""] * N, [""] * N)
     # Lines that carry both of these serve every load between them, though not at the least cost.
     network = DcNetwork(grid, case.upper - case.lower)
     flows = [network.flows(output, output.sum() * load) for output in (case.lower, case.upper)]
     needed = np.abs(flows).max(axis=0)
-    return replace(grid, lines=replace(lines, limit=np.ceil(needed + needed.mean() / 2)))
+    return replace(grid, lines=replace(lines, limit=np.ceil([needed + needed.mean() / 2] * 2)))

@@ -9,12 +9,16 @@ from dopd_torch.errors import InputError
 from dopd_torch.readers.matpower.matlab import Floats, Integers
 from dopd_torch.readers.matpower.power_grid import PowerGrid
 
+_WAYS = np.array([1.0, -1.0])
+
 
 class DcNetwork:
     """What an island's injections leave over is taken up by its units, in proportion to `weight`.
 
     A balanced dispatch has the same flows as with one slack bus. But with one, the rows of lines
     near it would be nearly parallel to the balance, and their prices would settle slowly.
+
+    Each line has a limit each way. They are numbered as in `lines.limit.ravel()`.
     """
 
     def __init__(self, grid: PowerGrid, weight: Floats) -> None:
@@ -25,7 +29,7 @@ class DcNetwork:
         part = connected_components(incidence.T @ incidence, directed=False)[1]
         # [islands, buses]. A part without a unit has no balance to keep, and must have no load.
         self.islands = np.unique(part[grid.sites])[:, None] == part
-        self._refuse_unsupplied()
+        self._refuse_unsupplied(part)
         self._free = np.setdiff1d(np.arange(size), np.unique(part, return_index=True)[1])
         by_angle = sparse.diags_array(lines.susceptance, shape=(count, count)) @ incidence
         self._by_angle = by_angle[:, self._free].tocsr()
@@ -41,6 +45,9 @@ class DcNetwork:
         self._slack = self.islands * at_bus / (self.islands @ at_bus)[:, None]
         shifted = -lines.susceptance * lines.shift
         self.idle_flow = shifted - self._carried(incidence.T @ shifted)  # From phase shifts alone.
+        # A limit of 0 or less has no shares, so there one degree's flow counts as the whole.
+        self._whole = np.where(lines.limit > 0, lines.limit, np.abs(np.radians(lines.susceptance)))
+        self._unloaded = -lines.limit.clip(max=0) / self._whole + (lines.limit <= 0)
 
     def flows(self, output: Floats, demand: Floats) -> Floats:
         """MW on each line, for the MW of each unit and the demand of each bus."""
@@ -54,14 +61,18 @@ class DcNetwork:
         return factors - factors @ self._slack.T @ self.islands
 
     def loading(self, flows: Floats) -> Floats:
-        """Each line's flow as a share of its limit."""
-        return np.abs(flows) / self.grid.lines.limit
+        """[..., 2, lines]: the flow each way, as a share of that way's limit."""
+        return _WAYS[:, None] * flows[..., None, :] / self._whole + self._unloaded
 
-    def loading_rows(self, lines: Integers, demand: Floats) -> tuple[Floats, Floats]:
-        """These lines' flows, as shares of their limits, are `slopes @ output + offset`."""
-        limit, factors = self.grid.lines.limit[lines], self.sensitivities(lines)
-        offset = self.idle_flow[lines] - factors @ demand
-        return factors[:, self.grid.sites] / limit[:, None], offset / limit
+    def loading_rows(self, limits: Integers) -> tuple[Floats, Floats]:
+        """These limits' loadings are `slopes @ (the buses' net injections) + offset`."""
+        way, line = np.unravel_index(limits, self._whole.shape)
+        slopes = self.sensitivities(line) * (_WAYS[way] / self._whole[way, line])[:, None]
+        return slopes, self.loading(self.idle_flow)[way, line]
+
+    def limit_name(self, limit: int) -> str:
+        name = self.line_name(limit % len(self.idle_flow))
+        return f"the angle of {name}" if self.grid.lines.by_angle.flat[limit] else name
 
     def line_name(self, line: int) -> str:
         start, end = self.grid.buses.number[self.grid.lines.ends[:, line]]
@@ -70,11 +81,19 @@ class DcNetwork:
     def _carried(self, injection: Floats) -> Floats:
         return self._by_angle @ self._solve(injection[self._free])
 
-    def _refuse_unsupplied(self) -> None:
+    def _refuse_unsupplied(self, part: Integers) -> None:
         buses = self.grid.buses
         cut_off = ~self.islands.any(axis=0) & ((buses.load != 0) | (buses.shunt != 0))
-        if cut_off.any():
-            raise InputError(
-                f"bus {buses.number[cut_off][0]} has demand, but no branch in service joins it to "
-                "a generator; put one in service, or give the buses that are cut off type 4"
-            )
+        if not cut_off.any():
+            return
+        fix = "put one in service, or give the buses that are cut off type 4"
+        for row, ends in self.grid.dc_lines.items():
+            if np.isin(ends, buses.number[part == part[cut_off][0]]).any():
+                fix = (
+                    f"the DC line {ends[0]:.0f}-{ends[1]:.0f} (mpc.dcline row {row}) is not "
+                    "modelled, so move the Pd and Gs that it feeds to the bus at its other end"
+                )
+        raise InputError(
+            f"bus {buses.number[cut_off][0]} has demand, but no branch in service joins it to a "
+            f"generator; {fix}"
+        )
