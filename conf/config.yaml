@@ -83,15 +83,18 @@ hydra:
         problem.feeder_kw=0.8 charging: the feeder's limit for each vehicle
         problem.sessions=FILE site: a log of charging sessions; without it, a workplace's week
         problem.limit_kw=20   site: the most that all chargers may ever draw together
+        problem.site=NAME     site: which one, if the log holds several
         problem.start=DATE    site: the first day to play, such as 2024-03-14
         problem.days=7        site: how many days' arrivals to play
         problem.charger_kw=6.6  site: a charger's power, where the log gives none
+        problem.min_kw=0      site: a charger draws nothing or at least this, such as 1.4 for 6 A
         problem.slot_minutes=15 site: the time between decisions
         problem.rounds_per_slot=128  site: rounds of messages before each decision
         problem.energy=delivered  site: or requested, where the log has both
         problem.prices=FILE   site: a series of prices or carbon intensity, known a day ahead
         problem.price_column=NAME  site: its column, if it has several
         problem.zone=NAME     site: the clock of times that name none, such as Europe/Paris
+        problem.legacy=false  site: the model of an earlier release, for its run folders
         problem.directed=false  links work one way; needs algorithm=tracking, dopp or dust
         problem.loss=0        the share of messages that are lost; needs algorithm=tracking, or mesh
         problem.delay=0       the most rounds that a message is late; likewise

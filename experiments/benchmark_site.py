@@ -14,8 +14,9 @@ from pathlib import Path
 from typing import Any
 
 COLUMNS = (
-    *("start", "limit, kW", "chargers", "slots", "peak, kW", "kWh", "of the optimum's"),
-    *("of its saving", "worst-served car", "rounds, s", "whole run's CPU, s", "memory, GB"),
+    *("start", "limit, kW", "chargers", "steps", "peak, kW", "kWh", "of the optimum's"),
+    *("of its saving", "worst-served car", "cars left short"),
+    *("rounds, s", "whole run's CPU, s", "memory, GB"),
 )
 
 
@@ -41,7 +42,7 @@ def cells(run: dict[str, Any]) -> list[str]:
         *(f"{run[key]:g}" for key in ("limit_kw", "N", "steps")),
         *(f"{run['peak_kw']:.3f}", f"{run['delivered_kwh']:,.1f}"),
         f"{run['delivered_kwh'] / run['offline_delivered_kwh']:.1%}",
-        *(saving, f"{run['worst_share']:.0%}"),
+        *(saving, f"{run['worst_share']:.0%}", f"{run['short_cars']:.0f} of {run['sessions']}"),
         *(f"{run['loop_seconds']:.0f}", f"{run['cpu']:.0f}", f"{run['memory'] / 1e9:.2f}"),
     ]
 

@@ -7,10 +7,12 @@ problem:
   _target_: dopd_torch.problems.site.Site
   name: site
   sessions: null
+  site: null
   limit_kw: null
   start: null
   days: null
   charger_kw: 6.6
+  min_kw: 0
   slot_minutes: 15
   energy: delivered
   zone: null

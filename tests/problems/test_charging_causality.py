@@ -24,15 +24,24 @@ def site_decisions(rows, rounds, *options):
 
 def test_a_sites_future_changes_no_earlier_decision():
     options = "problem.limit_kw=8", "problem.rounds_per_slot=4", "N=4"
-    one, _ = site_decisions([*EARLY, "C,14 11:00,14 13:00,5"], 16, *options)
+    one, _ = site_decisions([*EARLY, "C,14 11:00,14 13:00,5"], 20, *options)
     for later in (
         ["0,14 11:00,14 13:00,9", "C,14 11:00,14 12:00,5"],  # A charger that is new to the log.
         ["A,14 11:00,14 13:00,9"] * 3,  # Cars that overlap on one charger.
         [",14 11:00,14 13:00,9"] * 6,  # More cars with no charger than there are chargers.
         ["C,19 11:00,19 13:00,50"],  # The replay of the long stay goes on for longer.
     ):
-        other, _ = site_decisions([*later, *EARLY], 16, *options)
-        assert first_differences(one, other).min() == 13  # The first round of 11:00.
+        other, _ = site_decisions([*later, *EARLY], 20, *options)
+        assert first_differences(one, other).min() == 17  # The first round of 11:00.
+
+
+def test_a_car_is_not_known_before_it_arrives_within_a_slot():
+    options = "problem.limit_kw=8", "problem.rounds_per_slot=4", "N=4"
+    one, other = (
+        site_decisions([*EARLY, f"C,14 {stay}"], 12, *options)[0]
+        for stay in ("08:40,14 09:00,5", "08:50,14 13:00,9")
+    )
+    assert first_differences(one, other).min() == 9  # After the steps at 08:00 and 08:30.
 
 
 def test_a_cars_need_reaches_other_chargers_hop_by_hop():

@@ -14,20 +14,22 @@ from helpers import close, dopd, rand, refusal, summary, table, train
 
 from dopd_torch import InputError
 from dopd_torch.problems.site import Site, oracle
-from dopd_torch.problems.site.agent import Plans
+from dopd_torch.problems.site.agent.plans import Plans
+from dopd_torch.runner.options.config import load_config
 from dopd_torch.runner.rounds import Rounds
 
 HEADER = "charger,arrival,departure,energy_kwh,driver\n"
 CARS = [
     ("A", "08:00", "12:00", 14),
     ("B", "08:10", "10:00", 6),
-    ("=C", "09:00", "10:30", 40),  # More than its charger can give.
+    ("=C", "09:00", "10:30", 40),  # A fast charger, and more than the limit can give.
     ("A", "09:00", "11:00", 3),  # While the first is still there.
-    ("B", "10:05", "10:20", 1),  # No whole slot.
+    ("B", "10:05", "10:20", 1),  # Within one slot.
     ("B", "10:30", "12:00", 4),
 ]
 SMALL = "problem=site", "problem.limit_kw=10", "problem.slot_minutes=30"
 QUICK = "problem.rounds_per_slot=16", "hindsight=false"
+RULES = "", "uncontrolled_", "edf_", "llf_", "offline_"
 CALTECH = "charging/acn_caltech_2019-05_08.csv.gz"
 
 
@@ -47,6 +49,33 @@ def tariff(values, first="2024-03-14 00:00", offset="", minutes=60):
     return Path("prices.csv")
 
 
+def assert_within_bounds(folder, cars, minutes, limit):
+    """No car is above its power, and at no instant are the cars that are there above the limit."""
+    draws = []
+    for row in table(folder / "schedule.csv"):
+        charger, *stay, kwh = cars[int(row["session"]) - 1]
+        arrives, leaves = (int(time[:2]) * 60 + int(time[3:]) for time in stay)
+        slot = int(row["time"][11:13]) * 60 + int(row["time"][14:16])
+        begins, ends = max(arrives, slot), min(leaves, slot + minutes)
+        assert begins < ends
+        assert row["charger"] == charger.replace("=", "'=")
+        kw = float(row["kw"]) * minutes / (ends - begins)
+        assert 0 <= kw <= max(6.6, kwh * 60 / (leaves - arrives)) + 1e-9
+        draws.append((begins, ends, kw))
+    assert max(sum(kw for a, b, kw in draws if a <= now < b) for now, _, _ in draws) <= limit
+
+
+def workday(count, seed):
+    """Cars that come and go at any minute, and want more than 1 kW each would give."""
+    rng = np.random.default_rng(seed)
+    comes = rng.integers(8 * 60, 10 * 60, count)
+    stays = zip(comes, comes + rng.integers(90, 200, count), rng.uniform(3, 10, count), strict=True)
+    return [
+        (str(k), f"{a // 60:02}:{a % 60:02}", f"{b // 60:02}:{b % 60:02}", round(kwh, 2))
+        for k, (a, b, kwh) in enumerate(stays)
+    ]
+
+
 def kwh_by_session(folder, hours):
     served = Counter()
     for row in table(folder / "schedule.csv"):
@@ -62,13 +91,9 @@ def test_the_schedule_keeps_every_bound_and_wastes_little(tmp_path, links):
     result = dopd(*SMALL, *links, f"problem.sessions={log()}", f"hydra.run.dir={folder}")
     found, rows, load = summary(folder), table(folder / "schedule.csv"), Counter()
     assert list(rows[0]) == ["time", "session", "charger", "kw"]
+    assert_within_bounds(folder, CARS, 30, 10)
     for row in rows:
-        charger, arrival, departure, _ = CARS[int(row["session"]) - 1]
-        begins = datetime.fromisoformat(row["time"])
-        assert row["charger"] == charger.replace("=", "'=")
-        assert arrival <= f"{begins:%H:%M}" < f"{begins + timedelta(minutes=30):%H:%M}" <= departure
-        assert 0 <= float(row["kw"]) <= 6.6
-        load[begins] += float(row["kw"])
+        load[row["time"]] += float(row["kw"])
     served = kwh_by_session(folder, 0.5)
     assert all(kwh <= CARS[row - 1][3] for row, kwh in served.items())
     assert max(load.values()) <= 10
@@ -87,6 +112,85 @@ def test_the_schedule_keeps_every_bound_and_wastes_little(tmp_path, links):
     assert "fell well short" not in result.out
     assert links or (folder / "site.png").stat().st_size > 10_000
     assert not any(b"Lovelace" in path.read_bytes() for path in folder.iterdir() if path.is_file())
+
+
+def test_a_limit_that_never_binds_delivers_the_logs_energy():
+    cars = [("A", "08:05", "08:20", 12), ("A", "08:22", "09:01", 30), ("B", "08:10", "08:31", 2)]
+    options = "problem=site", f"problem.sessions={log(cars)}", "problem.slot_minutes=30"
+    result = dopd(
+        *options, "problem.limit_kw=56", "problem.rounds_per_slot=64", "hydra.run.dir=run"
+    )
+    assert "Raised the power of 2 sessions" in result.err
+    found = summary(Path("run"))
+    close([found[f"{rule}delivered_kwh"] for rule in RULES], [44] * 5, 1e-6)
+    assert found["short_cars"] == found["violation"] == 0
+    assert_within_bounds(Path("run"), cars, 30, 56)
+
+
+def test_a_request_does_not_raise_a_chargers_power():
+    Path("log.csv").write_text(
+        "arrival,departure,energy_kwh,requested_kwh\n2024-03-14 08:00,2024-03-14 09:00,5,50\n"
+    )
+    site = Site(sessions=Path("log.csv"), energy="requested")
+    assert site.stays.power.tolist() == [6.6]
+    assert any("would fall short, by 43.4 kWh" in note for note in site.notes)
+
+
+def test_every_car_counts_however_short_its_stay():
+    cars = [("A", "08:00", "09:00", 6), ("B", "08:20", "08:25", 0.5), ("C", "08:00", "09:00", 0)]
+    options = "problem=site", f"problem.sessions={log(cars)}", "problem.slot_minutes=60"
+    result = dopd(*options, "problem.limit_kw=3", *QUICK, "hydra.run.dir=run")
+    found = summary(Path("run"))
+    assert (found["worst_share"], found["short_cars"], found["uncontrolled_short_cars"]) == (
+        0,
+        2,
+        0,
+    )
+    assert "1 car got nothing" in result.out
+
+
+def test_a_crowded_site_comes_near_the_optimum_even_with_a_least_power():
+    cars = workday(10, seed=0)
+    options = *SMALL, f"problem.sessions={log(cars)}"
+    free = train(Path("free"), *options)
+    assert free["offline_delivered_kwh"] < 0.9 * free["requested_kwh"]
+    assert free["delivered_kwh"] >= 0.97 * free["offline_delivered_kwh"]
+    turns = train(Path("turns"), *options, "problem.min_kw=1.4", "hindsight=false")
+    assert turns["delivered_kwh"] >= 0.95 * free["delivered_kwh"]
+    assert turns["worst_share"] > 0.3
+    too_low = (
+        sum(0 < float(row["kw"]) < 1.4 for row in table(Path(name, "schedule.csv")))
+        for name in ("free", "turns")
+    )
+    assert next(too_low) > 10
+    assert next(too_low) == 0
+    assert_within_bounds(Path("turns"), cars, 30, 10)
+
+
+def test_like_cars_take_turns_at_the_least_power():
+    sessions = log([(k, "08:00", "10:00", 5) for k in range(12)])
+    options = f"problem.sessions={sessions}", "problem.min_kw=1.4", "hindsight=false"
+    found = train(Path("run"), *SMALL, *options)
+    assert found["delivered_kwh"] > 0.85 * 20  # An even split would be 0.83 kW, and so nothing.
+    assert found["worst_share"] > 0
+
+
+def test_a_log_of_several_sites_says_so_and_one_can_be_chosen():
+    places = ["Dock Lane, Northby"] * 2 + ["Hill Lane", "1.10", "1.1"]
+    rows = (
+        f'{k},2024-03-14 08:00,2024-03-14 08:30,{k + 1},"{at}"\n' for k, at in enumerate(places)
+    )
+    Path("log.csv").write_text("charger,arrival,departure,energy_kwh,site\n" + "".join(rows))
+    (note,) = (note for note in Site(sessions=Path("log.csv")).notes if "4 sites" in note)
+    assert all(repr(place) in note for place in places)
+    advice = note.partition("as in ")[2].removesuffix(".")
+    (site,) = load_config(*SMALL, "problem.sessions=log.csv", advice).build_problems()
+    assert (site.N, site.stays.need.sum()) == (2, 3)
+    assert Site(sessions=Path("log.csv"), site="1.10").stays.row.tolist() == [4]
+    assert Site(sessions=Path("log.csv"), site="hill").stays.row.tolist() == [3]
+    for name, words in {"lane": "fits 2 sites", "Dale": "not among.*'Hill Lane'"}.items():
+        with pytest.raises(InputError, match=words):
+            Site(sessions=Path("log.csv"), site=name)
 
 
 def test_a_car_waits_for_the_cheap_hours_and_is_still_filled(tmp_path):
@@ -123,7 +227,7 @@ def test_a_run_that_falls_short_or_stops_early_says_so():
     options = *SMALL, f"problem.sessions={log()}", "problem.rounds_per_slot=1"
     assert "fell well short" in dopd(*options, "hydra.run.dir=short").out
     early = dopd(*options, "T=2", "hindsight=false", "hydra.run.dir=early").out
-    assert "stopped at 2024-03-14T09:00:00" in early
+    assert "stopped at 2024-03-14T08:30:00" in early
     assert "offline" not in early
 
 
@@ -139,15 +243,18 @@ def test_the_central_rules_by_hand():
 
 
 def test_the_offline_optimum_has_the_most_energy_and_then_the_least_cost():
-    stays = Site(N=8, days=1, slot_minutes=60).stays
-    prices, slots = rand(24).numpy() * 100 - 30, np.arange(24)
-    most = stays.power[:, None] * ((stays.first[:, None] <= slots) & (slots < stays.end[:, None]))
-    for limit in (5, 15):
+    """Against a model with a variable for each car and minute."""
+    stays = Site(sessions=log(workday(4, seed=1)), slot_minutes=60).stays
+    prices, minutes = rand(24).numpy() * 100 - 30, np.arange(8 * 60, 15 * 60)
+    middles = (minutes + 0.5) / 60
+    there = (stays.arrives[:, None] < middles) & (middles < stays.leaves[:, None])
+    most = stays.power[:, None] * there / 60
+    for limit in (3, 10):
         kw = cp.Variable(most.shape, nonneg=True)
-        bounds = [kw <= most, kw.sum(1) <= stays.need, kw.sum(0) <= limit]
+        bounds = [kw <= most, kw.sum(1) <= stays.need, kw.sum(0) <= limit / 60]
         energy = cp.Problem(cp.Maximize(kw.sum()), bounds).solve(cp.CLARABEL)
         bounds.append(kw.sum() >= energy - 1e-7)
-        cost = cp.Problem(cp.Minimize(kw.sum(0) @ prices), bounds).solve(cp.CLARABEL)
+        cost = cp.Problem(cp.Minimize(kw.sum(0) @ prices[minutes // 60]), bounds).solve(cp.CLARABEL)
         found = oracle.offline_optimum(stays, limit, prices).measures(stays, prices)
         close([found["delivered_kwh"], found["cost"]], [energy, cost], 1e-5)
 
@@ -158,7 +265,8 @@ def test_plans_are_projected_as_cvxpy_does():
     v = cp.Variable((40, 5), nonneg=True)
     bounds = [v <= most.numpy(), v @ weights.numpy() <= total[:, 0].numpy()]
     cp.Problem(cp.Minimize(cp.sum_squares(v - x.numpy())), bounds).solve(cp.CLARABEL)
-    close(Plans(most, weights, total, 1.0)(x), v.value, 1e-3)
+    least = rand(40, 5, seed=4)
+    close(Plans(least, most, weights, total, 1.0)(x + least) - least, v.value, 1e-3)
 
 
 def test_a_stay_of_weeks_is_cut_short_and_empty_days_are_not_played():
@@ -173,19 +281,19 @@ def test_the_agents_and_rounds_follow_from_the_whole_logs_chargers_alone():
     idle = [(k, f"2024-03-{k % 20 + 1:02} 08:00", "2024-03-21 08:00", 5) for k in range(100)]
     for cars in (crowded, idle, crowded * 2):
         site = Site(sessions=log(cars), days=1)
-        assert (site.N, site.rounds_per_step, site.planner.even_kw) == (100, 256, 0.2)
+        assert (site.N, site.rounds_per_step, site.planner.horizon.even_kw) == (100, 256, 0.2)
     assert Site(sessions=log(crowded), N=130).rounds_per_step == 384
     with pytest.raises(InputError, match="names 100 chargers, but N=99"):
         Site(sessions=log(crowded), N=99)
 
 
 def test_sessions_with_no_charger_take_free_agents_and_then_share_them():
-    sessions = log([("", f"{h:02}:00", f"{h + 3:02}:00", 5) for h in range(20)])
+    sessions = log([("", f"{h:02}:00", f"{h + 3:02}:00", 5) for h in range(6)])
     site = Site(sessions=sessions)
     assert site.agents["session"].shape[:2] == (20, 1)
     assert any("give their number as N" in note for note in site.notes)
     found = train(Path("run"), *SMALL, f"problem.sessions={sessions}", "N=2", *QUICK)
-    close(found["delivered_kwh"], 100, 1e-6)
+    close(found["delivered_kwh"], 30, 1e-6)
 
 
 def test_an_old_run_folder_keeps_its_sockets_for_agents():
@@ -249,7 +357,10 @@ def test_prices_are_repeated_only_with_a_note():
         ({"slot_minutes": 7}, "must divide a day"),
         ({"start": "14/3/24"}, "such as 2024-03-14"),
         ({"start": "2025-01-01"}, "the log runs from 2024-03-14 to 2024-03-14"),
-        ({"start": "2024-03-14T10:05", "days": 0.01}, "lasts a whole slot"),
+        ({"start": "2024-03-14T10:05", "days": 0.01, "legacy": True}, "lasts a whole slot"),
+        ({"min_kw": 7}, "min_kw must be from 0 to below 6.6"),
+        ({"min_kw": 3, "limit_kw": 2}, "min_kw must be from 0 to below 2"),
+        ({"site": "Dock"}, "the log names no site"),
         ({"price_column": "eur"}, "add problem.prices"),
     ],
 )
@@ -267,13 +378,21 @@ def test_every_dialect_makes_the_same_site(shared_data):
     assert paths
     for path in paths:
         stays = Site(sessions=path).stays
-        times = [stays.clock.label(slot)[:16] for slot in sorted(stays.first)]
+        times = [stays.clock.label(slot)[:16] for slot in sorted(stays.arrives)]
         assert times == [f"2024-03-14T{time}" for time in ("08:00", "08:30", "13:00", "22:00")]
         close(stays.need.sum(), 69.5)
 
 
+def test_the_reported_logs_make_the_right_sites(shared_data):
+    fast = shared_data / "reported/log_fast_chargers_two_sites.csv"
+    for site, kwh in {None: 184, "Ferry Road, Exton": 144, "Mill Yard, Exton": 40}.items():
+        stays = Site(sessions=fast, site=site).stays
+        close(oracle.least_laxity_first(stays, 100).served(stays).sum(), kwh)
+    assert Site(sessions=shared_data / "reported/log_site_renamed.csv").N == 2
+
+
 def test_caltech_has_its_known_optimum_and_a_morning_comes_near_its_own(shared_data, tmp_path):
-    stays = Site(sessions=shared_data / CALTECH, start="2019-05-06", days=3, limit_kw=20).stays
+    stays = Site(sessions=shared_data / CALTECH, start="2019-05-06", days=3, legacy=True).stays
     assert round(oracle.offline_optimum(stays, 20, None).served(stays).sum(), 1) == 815.3
     options = f"problem.sessions={shared_data / CALTECH}", "problem.start=2019-05-06"
     found = train(tmp_path / "run", "problem=site", *options, "problem.days=1", "T=2048")

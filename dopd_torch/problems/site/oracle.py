@@ -9,14 +9,14 @@ from scipy.optimize import linprog
 from scipy.stats import rankdata
 
 from dopd_torch.problems.optimum import NoOptimum
-from dopd_torch.problems.site.scenario.stays import Stays
+from dopd_torch.problems.site.scenario.stays import Numbers, Stays
 
-Numbers = NDArray[np.float64]
+_FILLED = 0.99  # A car with less than this share of its need counts as left short.
 
 
 @dataclass(frozen=True)
 class Charges:
-    """Session `session[k]` draws `kw[k]` throughout slot `slot[k]`."""
+    """Session `session[k]` draws a mean of `kw[k]` over slot `slot[k]`. Entries add up."""
 
     session: NDArray[np.int64]
     slot: NDArray[np.int64]
@@ -35,14 +35,15 @@ class Charges:
         return Charges(self.session[early], self.slot[early], self.kw[early])
 
     def measures(self, stays: Stays, prices: Numbers | None) -> dict[str, float | None]:
-        """`worst_share` is of a car's need, among those that stay for a whole slot."""
-        kwh, served = self.kw * stays.clock.slot_hours, self.served(stays)
-        counts = (stays.end > stays.first) & (stays.need > 0)
+        """`worst_share` is of a car's need. Every car that needs something counts."""
+        kwh = self.kw * stays.clock.slot_hours
+        shares = self.served(stays)[stays.need > 0] / stays.need[stays.need > 0]
         return {
             "delivered_kwh": float(kwh.sum()),
             "peak_kw": float(self.load(1).max()),
             "cost": None if prices is None else float(kwh @ prices[self.slot]),
-            "worst_share": float((served[counts] / stays.need[counts]).min(initial=1)),
+            "worst_share": float(shares.min(initial=1)),
+            "short_cars": float((shares < _FILLED).sum()),  # A batch of seeds gives its mean.
         }
 
 
@@ -60,42 +61,51 @@ def least_laxity_first(stays: Stays, limit_kw: float) -> Charges:
     return _in_turn(stays, limit_kw, by_laxity=True)
 
 
+def _spans(stays: Stays) -> tuple[Numbers, Numbers]:
+    """The starts and lengths of the occupied slots, cut wherever a car comes or goes."""
+    edges = np.union1d(stays.decision_times(), stays.ends)
+    busy = stays.cars(edges[:-1]) > 0
+    return edges[:-1][busy], np.diff(edges)[busy]
+
+
 def _in_turn(stays: Stays, limit_kw: float, by_laxity: bool) -> Charges:
-    left, parts = stays.need / stays.clock.slot_hours, []
-    for slot in stays.occupied():
-        cars = np.flatnonzero((stays.first <= slot) & (slot < stays.end))
-        urgency = stays.end[cars] - by_laxity * left[cars] / stays.power[cars]
+    left, ends, parts = stays.need / stays.clock.slot_hours, stays.ends, []
+    for start, length in zip(*_spans(stays), strict=True):
+        cars = np.flatnonzero((stays.arrives <= start) & (start < ends))
+        urgency = ends[cars] - by_laxity * left[cars] / stays.power[cars]
         cars = cars[np.argsort(urgency, kind="stable")]
-        wanted = np.minimum(left[cars], stays.power[cars])
-        kw = (limit_kw - (wanted.cumsum() - wanted)).clip(0, wanted)
+        wanted = np.minimum(left[cars], stays.power[cars] * length)
+        kw = (limit_kw * length - (wanted.cumsum() - wanted)).clip(0, wanted)
         left[cars] -= kw
-        parts.append((cars, np.full(len(cars), slot), kw))
+        parts.append((cars, np.full(len(cars), int(start)), kw))
     return Charges(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def offline_optimum(stays: Stays, limit_kw: float, prices: Numbers | None) -> Charges:
     """With every arrival known: the most energy, at the least cost, and then shared most fairly."""
-    lengths = stays.end - stays.first
-    session = np.repeat(np.arange(len(lengths)), lengths)
-    slot = np.arange(len(session)) - np.repeat(lengths.cumsum() - lengths - stays.first, lengths)
-    slots, place = np.unique(slot, return_inverse=True)
-    by_car, by_slot = _sums(session, len(lengths)), _sums(place, len(slots))
-    need, power = stays.need / stays.clock.slot_hours, stays.power[session]
+    starts, lengths = _spans(stays)
+    first = starts.searchsorted(stays.arrives)
+    counts = starts.searchsorted(stays.ends) - first
+    session = np.repeat(np.arange(len(counts)), counts)
+    span = np.arange(len(session)) - np.repeat(counts.cumsum() - counts - first, counts)
+    by_car, by_span = _sums(session, len(counts)), _sums(span, len(starts))
+    need, most = stays.need / stays.clock.slot_hours, stays.power[session] * lengths[span]
 
-    # The loads that can be drawn form a polymatroid. So any positive rewards for the slots give the
+    # The loads that can be drawn form a polymatroid. So any positive rewards for the spans give the
     # most energy, and only their order decides the cost. Among equal prices, the sooner goes first.
+    slots = starts.astype(np.int64)
     order = rankdata(slots if prices is None else prices[slots], method="ordinal")
-    rows, room = sparse.vstack([by_car, by_slot]), np.r_[need, np.full(len(slots), limit_kw)]
-    kw = _solved((order - len(slots) - 1.0)[place], rows, room, power)
+    rows, room = sparse.vstack([by_car, by_span]), np.r_[need, limit_kw * lengths]
+    kw = _solved((order - len(slots) - 1.0)[span], rows, room, most)
 
     # The same loads, with the largest share that every car can have.
-    counts = lengths > 0
+    stay = counts > 0
     rows = sparse.bmat(
-        [[by_car, None], [by_slot, None], [-by_car[counts], need[counts, None]]], format="csr"
+        [[by_car, None], [by_span, None], [-by_car[stay], need[stay, None]]], format="csr"
     )
-    room = np.r_[need, by_slot @ kw, np.zeros(counts.sum())]
-    kw = _solved(np.full(len(kw) + 1, -1.0), rows, room, np.r_[power, 1])[:-1]
-    return Charges(session, slot, kw)
+    room = np.r_[need, by_span @ kw, np.zeros(stay.sum())]
+    kw = _solved(np.full(len(kw) + 1, -1.0), rows, room, np.r_[most, 1])[:-1]
+    return Charges(session, slots[span], kw)
 
 
 def _sums(group: NDArray[np.int64], count: int) -> sparse.csr_array:

@@ -1,4 +1,4 @@
-"""The site as the harness plays it: a step is a slot, and an agent is a charger."""
+"""The site as the harness plays it: an agent is a charger, and a step a slot or an arrival."""
 
 from functools import cached_property
 from pathlib import Path
@@ -16,13 +16,15 @@ from dopd_torch.network.sequences import GraphSequence
 from dopd_torch.problems.base import DEFAULT_AGENTS, Table
 from dopd_torch.problems.optimum import Optimum
 from dopd_torch.problems.site import oracle, report
-from dopd_torch.problems.site.agent import Planner, Plans
-from dopd_torch.problems.site.scenario import chargers, workplace
+from dopd_torch.problems.site.agent.planner import Planner
+from dopd_torch.problems.site.agent.rewards import Horizon
+from dopd_torch.problems.site.scenario import chargers, stays, workplace
 from dopd_torch.problems.site.scenario.prices import slot_prices
-from dopd_torch.problems.site.scenario.stays import stays_in
+from dopd_torch.problems.site.scenario.sites import at_site
 from dopd_torch.problems.stepped import SteppedProblem
 from dopd_torch.readers import read_sessions
 from dopd_torch.rows import Rows
+from dopd_torch.sets import Projection
 
 _USUAL_LIMIT_KW = 20.0
 _MOST_DAYS = 366
@@ -54,6 +56,8 @@ class Site(SteppedProblem):
         prices: Path | None = None,
         price_column: str | None = None,
         rounds_per_slot: int | None = None,
+        site: str | None = None,
+        min_kw: float = 0.0,
         legacy: bool = False,
     ) -> None:
         _check(limit_kw, days, charger_kw, slot_minutes, rounds_per_slot)
@@ -65,12 +69,24 @@ class Site(SteppedProblem):
         else:
             log = read_sessions(sessions, energy, zone)
         notes = list(log.notes)
+        log = at_site(log, site, notes)
         if limit_kw is None:
             notes.append(f"Took a limit of {_USUAL_LIMIT_KW:g} kW; give yours as problem.limit_kw.")
         self.limit_kw = limit_kw or _USUAL_LIMIT_KW
-        self.stays = stays_in(log, start, days, 60 * slot_minutes, charger_kw, self.limit_kw, notes)
-        # Nothing is decided while the site is empty, so those slots are not played.
-        self.slots = self.stays.occupied() if sessions else workplace.opening_slots(self.stays)
+        if not 0 <= min_kw < (most := min(charger_kw, self.limit_kw)):
+            raise InputError(
+                f"problem.min_kw must be from 0 to below {most:g}, the lesser of "
+                f"problem.charger_kw and problem.limit_kw, not {min_kw:g}"
+            )
+        played = stays.stays_in(log, start, days, 60 * slot_minutes, charger_kw, notes)
+        if legacy or not sessions:  # So every seed of the workplace has the same steps.
+            played = played.in_whole_slots()
+        elif energy == "delivered":  # What a driver asks for proves nothing about the charger.
+            played = stays.with_proven_power(played, notes)
+        stays.note_unfillable(played, notes)
+        self.stays = stays.without_long_tail(played, self.limit_kw, notes)
+        self.times = self.stays.decision_times() if sessions else workplace.opening_slots(played)
+        self.slots = self.times.astype(np.int64)
         self.prices, self.price_name = None, ""
         if prices is not None:
             count = self.slots[-1] + self.stays.clock.slots_a_day
@@ -83,6 +99,8 @@ class Site(SteppedProblem):
             cars = chargers.by_charger(self.stays, size)
             # The generated workplace is known to be full, so it needs no more rounds if large.
             rounds = chargers.usual_rounds(size) if sessions else chargers.ROUNDS
+        if min_kw:  # Cars that take turns hand whole shares over, which takes longer.
+            rounds *= 2
         super().__init__(
             GraphSequence.random(len(cars["need"]), _DEGREE, seed),
             seed,
@@ -91,22 +109,23 @@ class Site(SteppedProblem):
             **cars,
         )
         self.notes = notes
-        self.planner = Planner(self.stays.clock.slot_hours, self.limit_kw / self.N, charger_kw)
+        horizon = Horizon(played.clock.slot_hours, self.limit_kw / self.N)
+        self.planner = Planner(horizon, charger_kw, min_kw)
 
     def wrap_algorithm(self, algorithm: Algorithm) -> HardLimit:
-        return HardLimit(algorithm, self.limit_kw, lambda x: x[:, :1])
+        return HardLimit(algorithm, self.limit_kw, self.planner.demand)
 
-    def feasible_set(self) -> Plans:
-        return self.step_set(self._known(int(self.slots[0]), {}))
+    def feasible_set(self) -> Projection:
+        return self.step_set(self._known(1, {}))
 
-    def step_set(self, draw: Rows) -> Plans:
+    def step_set(self, draw: Rows) -> Projection:
         return self.planner.plans(draw)
 
     def start(self) -> Tensor:
-        return self.agents["need"].new_zeros(len(self.agents["need"]), len(self.planner.roots))
+        return self.agents["need"].new_zeros(len(self.agents["need"]), len(self.planner.room))
 
     def draw(self, steps: Tensor) -> Rows:
-        each = [self._known(int(self.slots[step - 1]), self.done) for step in steps.tolist()]
+        each = [self._known(step, self.done) for step in steps.tolist()]
         return {name: torch.stack([known[name] for known in each]) for name in each[0]}
 
     def cost(self, x: Tensor, draw: Rows) -> Tensor:
@@ -119,13 +138,13 @@ class Site(SteppedProblem):
         return self.planner.act(state["drawn"], state["lam"][:, :1], draw)
 
     def step_charge(self, x: Tensor, draw: Rows) -> tuple[Tensor, Tensor]:
-        """A slot is judged by the kWh that it delivers, and by the limit."""
-        load = x.sum()[None]
-        return -load[0] * self.stays.clock.slot_hours, load - self.limit_kw
+        """A step is judged by the kWh that it delivers, and by the sum of the set-points."""
+        set_points, kw = self.planner.deal(x[:, :1], draw)
+        return -kw.sum() * self.stays.clock.slot_hours, set_points.sum()[None] - self.limit_kw
 
     def step_optimum(self, draw: Rows) -> Optimum:
-        """What the offline optimum delivers in this slot, so that regret is the kWh lost to it."""
-        return Optimum(-float(self._best_load[int(draw["slot"][0])]) * self.stays.clock.slot_hours)
+        """What the offline optimum delivers, so that regret is the kWh lost to it."""
+        return Optimum(-float(self._best_kwh[int(draw["step"][0]) - 1]))
 
     def facts(self) -> dict[str, Any]:
         return self._comparison.facts()
@@ -142,21 +161,25 @@ class Site(SteppedProblem):
     def decisions(self, x: Tensor) -> Table:
         return self._comparison.sessions()
 
-    def _known(self, slot: int, done: Rows) -> Rows:
+    def _known(self, step: int, done: Rows) -> Rows:
         """Hands the chargers the cars that are plugged in now, and the next day's prices."""
-        cars, ahead = chargers.plugged_in(self.agents, slot), None
+        time, slot = float(self.times[step - 1]), int(self.slots[step - 1])
+        cars, ahead = chargers.plugged_in(self.agents, time), None
         if self.prices is not None:
             ahead = torch.from_numpy(self.prices[slot : slot + self.stays.clock.slots_a_day])
-        now = torch.full_like(cars["session"][:, :1], slot)
-        return self.planner.terms(cars, done, ahead) | {"slot": now}
+        now = torch.full_like(cars["session"][:, :1], step)
+        lot = self.uniform("turn", now[0]).T
+        return self.planner.terms(cars, done, time - slot, ahead, lot) | {"step": now}
 
     @cached_property
     def _best(self) -> oracle.Charges:
         return oracle.offline_optimum(self.stays, self.limit_kw, self.prices)
 
     @cached_property
-    def _best_load(self) -> np.ndarray:
-        return self._best.load(self.slots[-1] + 1)
+    def _best_kwh(self) -> np.ndarray:
+        """For each step. A slot's energy is counted at the first of its steps."""
+        kw = self._best.load(self.slots[-1] + 1)[self.slots]
+        return kw * self.stays.clock.slot_hours * (np.diff(self.slots, prepend=-1) > 0)
 
     @cached_property
     def _comparison(self) -> report.Comparison:
@@ -165,6 +188,7 @@ class Site(SteppedProblem):
         return report.Comparison(
             self.stays,
             self.limit_kw,
+            self.planner.min_kw,
             self.prices,
             self.price_name,
             report.charges_in(self.log, self.slots),

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from dopd_torch.problems.base import Table
 from dopd_torch.problems.site import oracle
-from dopd_torch.problems.site.oracle import Charges, Numbers
-from dopd_torch.problems.site.scenario.stays import Slots, Stays
+from dopd_torch.problems.site.oracle import Charges
+from dopd_torch.problems.site.scenario.stays import Numbers, Slots, Stays
+from dopd_torch.readers.messages import counted
 from dopd_torch.rows import Rows
 
 # Each rule's name, by the prefix of its keys in summary.json.
@@ -27,9 +28,10 @@ _FAR = 0.95  # Of the energy of a central rule that knows no more than the charg
 def charges_in(log: Rows, slots: Slots) -> Charges:
     """What the chargers did: an entry for each slot of each stay, by time and then by row."""
     step, *socket = log["session"].nonzero().T
-    session, kw = (log[name][step, *socket].numpy() for name in ("session", "x"))
-    order = np.lexsort((session, step.numpy()))
-    return Charges(session[order] - 1, slots[step.numpy()[order]], kw[order])
+    powers = log.get("kw", log["x"])  # Old run folders have one car at an agent, and only `x`.
+    session, kw = (values[step, *socket].numpy() for values in (log["session"], powers))
+    entries, entry = np.unique([slots[step.numpy()], session - 1], axis=1, return_inverse=True)
+    return Charges(entries[1], entries[0], np.bincount(entry.ravel(), kw).astype(float))
 
 
 class Comparison:
@@ -39,13 +41,14 @@ class Comparison:
         self,
         stays: Stays,
         limit_kw: float,
+        min_kw: float,
         prices: Numbers | None,
         price_name: str,
         ours: Charges,
         best: Charges | None,
         until: int,
     ) -> None:
-        self.stays, self.limit_kw, self.until = stays, limit_kw, until
+        self.stays, self.limit_kw, self.min_kw, self.until = stays, limit_kw, min_kw, until
         self.prices, self.price_name = prices, price_name
         rules = {
             "": ours,
@@ -68,23 +71,29 @@ class Comparison:
         lines = [
             f"{summary['sessions']:,} sessions need {summary['requested_kwh']:,.1f} kWh, and the "
             f"limit is {self.limit_kw:g} kW. Regret is in kWh.",
-            f"  {'':<24}{'kWh':>10}{'peak kW':>10}{'cost':>12}{'worst-served car':>18}",
+            f"  {'':<24}{'kWh':>10}{'peak kW':>10}{'cost':>12}{'worst-served car':>18}"
+            f"{'cars left short':>17}",
         ]
         for key in self.rules:
-            kwh, peak, cost, share = (summary[key + name] for name in self.measures[key])
+            kwh, peak, cost, share, short = (summary[key + name] for name in self.measures[key])
             paid = "-" if cost is None else f"{cost:,.{2 if abs(cost) < 1e4 else 0}f}"
-            lines.append(f"  {_NAMES[key]:<24}{kwh:>10,.1f}{peak:>10,.1f}{paid:>12}{share:>18.0%}")
+            cells = f"{kwh:>10,.1f}{peak:>10,.1f}{paid:>12}{share:>18.0%}{short:>17,.0f}"
+            lines.append(f"  {_NAMES[key]:<24}{cells}")
+        if empty := ((self.rules[""].served(self.stays) == 0) & (self.stays.need > 0)).sum():
+            lines.append(f"In this run, {counted(empty, 'car')} got nothing.")
+        if self.min_kw:
+            lines.append(f"Only this run keeps to 0 or at least {self.min_kw:g} kW a car.")
         if self.prices is not None:
             lines.append(
                 f"Cost is kWh times {self.price_name!r}, which counts as known a day ahead."
             )
-        if self.until < self.stays.end[self.stays.end > self.stays.first].max():
+        if self.until <= self.stays.occupied()[-1]:
             lines.append(
                 f"The run stopped at {self.stays.clock.label(self.until)}, before the last car "
                 "left, and all rows count up to then. Leave T out to play to the end."
             )
         elif summary["delivered_kwh"] < _FAR * summary["llf_delivered_kwh"]:
-            fix = "raise problem.rounds_per_slot"
+            fix = "raise problem.rounds_per_slot, or lower problem.slot_minutes if stays are short"
             if summary["algorithm"] != "tracking":
                 fix = "use algorithm=tracking"
             elif self.prices is not None:
@@ -115,7 +124,7 @@ class Comparison:
         return {"site": self._loads(), "comparison": self._bars()}
 
     def _loads(self) -> Figure:
-        clock, first = self.stays.clock, min(int(self.stays.first.min()), self.until - 1)
+        clock, first = self.stays.clock, min(int(self.stays.arrives.min()), self.until - 1)
         edges = clock.on_the_wall(clock.start(np.arange(first, self.until + 1)))
         # The hour that comes twice in autumn must not be drawn backwards.
         times = np.maximum.accumulate(edges).astype(np.int64).astype("datetime64[s]")
@@ -149,6 +158,7 @@ class Comparison:
             "peak_kw": ("peak, kW", "{:,.1f}"),
             "cost": ("cost", "{:,.2f}"),
             "worst_share": ("worst-served car's share", "{:.0%}"),
+            "short_cars": ("cars left short", "{:,.0f}"),
         }
         if self.prices is None:
             del titles["cost"]

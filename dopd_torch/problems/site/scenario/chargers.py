@@ -58,17 +58,17 @@ def by_socket(stays: Stays) -> tuple[Rows, int]:
     """The agents and rounds a slot of old run folders, which follow from the whole stretch."""
     names = np.array(_names(stays))
     sockets = np.char.add(np.char.add(names, "/"), _sockets(stays, names).astype(str))
-    agent = _numbered(stays, sockets, stays.first < stays.end)
+    agent = _numbered(stays, sockets, stays.arrives < stays.ends)
     count = int(agent.max()) + 1
-    rounds = usual_rounds(count * min(1, 32 / stays.cars().max()))
-    return _laid_out(stays, agent, stays.end, count), rounds
+    rounds = usual_rounds(count * min(1, 32 / stays.cars(stays.arrives).max()))
+    return _laid_out(stays, agent, stays.ends, count), rounds
 
 
-def plugged_in(agents: Rows, slot: int) -> Rows:
-    """All that a slot reveals: the car at each socket now, or zeros. Each is [N, sockets]."""
-    here = (agents["first"] <= slot) & (slot < agents["leaves"])
+def plugged_in(agents: Rows, time: float) -> Rows:
+    """All that a moment reveals: the car at each socket now, or zeros. Each is [N, sockets]."""
+    here = (agents["arrives"] <= time) & (time < agents["leaves"])
     cars = {name: (agents[name] * here).sum(2) for name in ("session", "need", "power")}
-    return cars | {"slots": ((agents["leaves"] - slot) * here).sum(2)}
+    return cars | {"slots": ((agents["leaves"] - math.floor(time)) * here).sum(2)}
 
 
 def _names(log: Sessions | Stays) -> list[str]:
@@ -77,9 +77,9 @@ def _names(log: Sessions | Stays) -> list[str]:
 
 
 def _in_order(stays: Stays, chosen: NDArray[np.bool_] | bool = True) -> Indices:
-    """Those of the chosen sessions that have a slot, by their first one."""
-    order = np.argsort(stays.first, kind="stable")
-    return order[(chosen & (stays.first < stays.end))[order]]
+    """Those of the chosen sessions that are played, as they arrive."""
+    order = np.argsort(stays.arrives, kind="stable")
+    return order[(chosen & (stays.arrives < stays.ends))[order]]
 
 
 def _numbered(stays: Stays, names: NDArray, chosen: NDArray[np.bool_]) -> Indices:
@@ -90,11 +90,11 @@ def _numbered(stays: Stays, names: NDArray, chosen: NDArray[np.bool_]) -> Indice
 def _sockets(stays: Stays, chargers: NDArray) -> Indices:
     """Each session takes the first socket of its charger that is free, or a new one."""
     sockets = np.zeros(len(chargers), dtype=np.int64)
-    free_from: dict[object, dict[int, int]] = {}
+    free_from: dict[object, dict[int, float]] = {}
     for k in _in_order(stays):
         own = free_from.setdefault(chargers[k], {})
-        sockets[k] = next((s for s, slot in own.items() if slot <= stays.first[k]), len(own))
-        own[int(sockets[k])] = stays.end[k]
+        sockets[k] = next((s for s, time in own.items() if time <= stays.arrives[k]), len(own))
+        own[int(sockets[k])] = stays.ends[k]
     return sockets
 
 
@@ -109,7 +109,7 @@ def _laid_out(stays: Stays, agent: Indices, leaves: NDArray, chargers: int) -> R
     require_memory(2e4 * chargers + 100.0 * math.prod(shape), work, "lower N or problem.days")
     # A hair less than the need, so that no sum of what was drawn can round to more.
     need = stays.need / stays.clock.slot_hours * (1 - 1e-12)
-    columns = {"first": stays.first, "leaves": leaves, "need": need, "power": stays.power}
+    columns = {"arrives": stays.arrives, "leaves": leaves, "need": need, "power": stays.power}
     rows = {}
     for name, values in (columns | {"session": np.arange(len(need)) + 1}).items():
         rows[name] = torch.from_numpy(np.zeros(shape, values.dtype))

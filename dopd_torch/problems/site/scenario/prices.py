@@ -39,7 +39,7 @@ def slot_prices(
             notes.append(f"Used the one day of prices in {path.name} for every day.")
         times = begins + (times - begins) % DAY
     elif early.any() or (
-        late.any() and (ends - begins < DAY or late[busy <= stays.first.max()].any())
+        late.any() and (ends - begins < DAY or late[busy <= stays.arrives.max()].any())
     ):
         needed = f"cars charge from {clock.label(busy[0])} to {clock.label(busy[-1])}"
         fix = "give prices for that time, or change problem.start and problem.days"

@@ -1,7 +1,7 @@
 """A stretch of a log, cut into slots."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -11,35 +11,49 @@ from dopd_torch.errors import InputError
 from dopd_torch.problems.site.scenario.clock import Clock, midnight, read_start, seconds, shown
 from dopd_torch.readers import Sessions
 from dopd_torch.readers.messages import counted
-from dopd_torch.readers.times.zones import HOUR
 
 Slots = NDArray[np.int64]
+Numbers = NDArray[np.float64]
 
 USUAL_DAYS = 7
 
 
 @dataclass(frozen=True)
 class Stays:
-    """An entry for each session. It can charge in the slots from `first` to before `end`."""
+    """An entry for each session. Times are in slots of the clock, with their fractions."""
 
     row: NDArray[np.int64]  # Among the log's data rows, from 1.
     charger: list[str]
-    first: Slots
-    end: Slots
-    leaves: Slots  # As its charger is told. It is after `end` only if the replay stops sooner.
-    need: NDArray[np.float64]  # kWh
-    power: NDArray[np.float64]  # kW at most
+    arrives: Numbers
+    leaves: Numbers
+    need: Numbers  # kWh
+    power: Numbers  # kW at most
     clock: Clock
+    stops: float = math.inf  # The replay goes no further. No charger is told of this.
 
-    def cars(self) -> NDArray[np.int64]:
-        """How many are plugged in for the whole of each slot."""
-        changes = np.zeros(self.end.max() + 1, dtype=np.int64)
-        np.add.at(changes, self.first, 1)
-        np.add.at(changes, self.end, -1)
-        return changes.cumsum()
+    @property
+    def ends(self) -> Numbers:
+        return np.minimum(self.leaves, self.stops)
+
+    def cars(self, times: NDArray) -> NDArray[np.int64]:
+        """How many are plugged in at each of these times."""
+        came, left = (np.sort(t).searchsorted(times, "right") for t in (self.arrives, self.ends))
+        return came - left
+
+    def decision_times(self) -> Numbers:
+        """Each arrival, and the start of each slot that finds a car there."""
+        times = np.union1d(np.arange(math.ceil(self.ends.max())), self.arrives)
+        return times[self.cars(times) > 0]
 
     def occupied(self) -> Slots:
-        return np.flatnonzero(self.cars())
+        return np.unique(self.decision_times().astype(np.int64))
+
+    def in_whole_slots(self) -> "Stays":
+        arrives = np.ceil(self.arrives)
+        leaves = np.maximum(np.floor(self.leaves), arrives)
+        if (leaves == arrives).all():
+            raise InputError("no session lasts a whole slot; lower problem.slot_minutes")
+        return replace(self, arrives=arrives, leaves=leaves)
 
 
 def stays_in(
@@ -48,7 +62,6 @@ def stays_in(
     days: float | None,
     slot_seconds: int,
     charger_kw: float,
-    limit_kw: float,
     notes: list[str],
 ) -> Stays:
     """The sessions that arrive in the stretch, each to its end."""
@@ -68,49 +81,48 @@ def stays_in(
         )
 
     clock = Clock(seconds(midnight(begins)), slot_seconds, log.zone)
-    first = np.ceil((arrival[chosen] - clock.origin) / slot_seconds).astype(np.int64)
-    end = np.maximum((departure[chosen] - clock.origin) // slot_seconds, first).astype(np.int64)
-    need, given = log.energy[chosen], log.power[chosen]
-    power = np.where(np.isnan(given), charger_kw, given)
-    if (end == first).all():
-        raise InputError(f"no session {stretch} lasts a whole slot; lower problem.slot_minutes")
-    if (unmet := need - np.minimum(need, power * (end - first) * clock.slot_hours)).any():
-        fix = "lower problem.slot_minutes"
-        if (np.isnan(given) & (need * HOUR > power * (departure - arrival)[chosen])).any():
-            fix += f", or raise problem.charger_kw if the chargers give over {charger_kw:g} kW"
-        notes.append(
-            f"Under any limit, {counted((unmet > 0).sum(), 'session')} would fall short, by "
-            f"{unmet.sum():,.1f} kWh in all, as cars charge only in whole slots of a stay; {fix}."
-        )
-    until = _without_long_tail(first, end, need, power, clock, limit_kw, notes)
+    arrives, leaves = ((t[chosen] - clock.origin) / slot_seconds for t in (arrival, departure))
+    power = np.where(np.isnan(log.power), charger_kw, log.power)[chosen]
     names = [log.charger[k] for k in chosen]
-    return Stays(log.row[chosen], names, first, until, end, need, power, clock)
+    return Stays(log.row[chosen], names, arrives, leaves, log.energy[chosen], power, clock)
 
 
-def _without_long_tail(
-    first: Slots,
-    end: Slots,
-    need: NDArray[np.float64],
-    power: NDArray[np.float64],
-    clock: Clock,
-    limit_kw: float,
-    notes: list[str],
-) -> Slots:
-    """The replay stops once there has been time to fill cars left for weeks, twice over.
-
-    That depends on later arrivals, so no charger is told of it.
-    """
-    quiet = first.max() + clock.slots_a_day
-    if not (late := end > quiet).any():
-        return end
-    hours = need[late].sum() / limit_kw + (need / power)[late].max()
-    last = quiet + math.ceil(min(2 * hours / clock.slot_hours, end.max()))
-    if cut := (end > last).sum():
+def with_proven_power(stays: Stays, notes: list[str]) -> Stays:
+    """A charger that delivered some energy in some time has at least that power."""
+    mean_kw = stays.need / ((stays.leaves - stays.arrives) * stays.clock.slot_hours)
+    if (faster := mean_kw > stays.power * (1 + 1e-9)).any():
+        top = (mean_kw * faster).argmax()
         notes.append(
-            f"Ended {counted(cut, 'long stay')} at {clock.label(last)}, which leaves ample time to "
-            "charge after the last arrival."
+            f"Raised the power of {counted(faster.sum(), 'session')} to the energy over the stay, "
+            f"which is up to {mean_kw[top]:,.1f} kW (row {stays.row[top]})."
         )
-    return np.minimum(end, last)
+    return replace(stays, power=np.maximum(stays.power, mean_kw))
+
+
+def note_unfillable(stays: Stays, notes: list[str]) -> None:
+    unmet = stays.need - stays.power * (stays.leaves - stays.arrives) * stays.clock.slot_hours
+    if (short := unmet > 1e-6).any():
+        notes.append(
+            f"Under any limit, {counted(short.sum(), 'session')} would fall short, by "
+            f"{unmet[short].sum():,.1f} kWh in all; raise problem.charger_kw if the chargers give "
+            "more."
+        )
+
+
+def without_long_tail(stays: Stays, limit_kw: float, notes: list[str]) -> Stays:
+    """The replay stops once there has been time to fill cars left for weeks, twice over."""
+    clock, need = stays.clock, stays.need
+    quiet = math.ceil(stays.arrives.max()) + clock.slots_a_day
+    if not (late := stays.leaves > quiet).any():
+        return stays
+    hours = need[late].sum() / limit_kw + (need / stays.power)[late].max()
+    stops = quiet + math.ceil(2 * hours / clock.slot_hours)
+    if cut := (stays.leaves > stops).sum():
+        notes.append(
+            f"Ended {counted(cut, 'long stay')} at {clock.label(stops)}, which leaves ample time "
+            "to charge after the last arrival."
+        )
+    return replace(stays, stops=stops)
 
 
 def _day(moment: datetime) -> str:

@@ -40,7 +40,7 @@ def generate_log(chargers: int, start: str | None, days: float | None, seed: int
 def opening_slots(stays: Stays) -> Slots:
     """When the generated workplace is open. This is the same for every seed."""
     clock = stays.clock
-    slots = np.arange((stays.first.max() // clock.slots_a_day + 1) * clock.slots_a_day)
+    slots = np.arange((int(stays.arrives.max()) // clock.slots_a_day + 1) * clock.slots_a_day)
     hours = slots % clock.slots_a_day * clock.slot_hours
     busy = np.is_busday(clock.start(slots).astype(np.int64).astype("datetime64[s]").astype("M8[D]"))
     return slots[busy & (hours >= _OPENING_HOURS[0]) & (hours < _OPENING_HOURS[1])]
