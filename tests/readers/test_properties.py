@@ -11,13 +11,25 @@ from test_matpower import CASE, IN_KW
 from test_mesh_json import ETX, meshviewer
 
 from dopd_torch.errors import InputError
-from dopd_torch.readers import SLOT_HOURS, SLOTS, read_case, read_links, read_vehicles
+from dopd_torch.readers import (
+    SLOT_HOURS,
+    SLOTS,
+    read_case,
+    read_links,
+    read_series,
+    read_sessions,
+    read_vehicles,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 SAMPLES = {
     read_links: "date,time,src,dst,pdr\n2018-01-11,16:32,0,a,0.9\n2018-01-12,9:00,a,0,1\n",
     read_vehicles: "id,energy,power,first,last\nvan,6.5,3.7,0,11\ncar,2,6,23,23\n",
+    read_series: "date,hour,zone,mw\n"
+    + "".join(f"3/10/2024,{hour},{zone},4.5\n" for hour in (1, 2, 4) for zone in "ab"),
+    read_sessions: "site,charger,start,end,meterStart,meterStop,kw\n"
+    "x,a,2024-03-04 08:00Z,2024-03-04 12:00Z,0,9000,7\ny,a,4/3/24 22:00,5/3/24 6:00,5,7005,11\n",
     read_case: CASE + IN_KW + "k = 2;\nif k > 1\nmpc.gen(1, 9) = -k^2 + 99;\nelse\nend\n",
 }
 FRAGMENTS = st.one_of(
@@ -35,7 +47,9 @@ def check(reader, path, content):
         assert str(error).startswith(str(path))
         assert str(error).isprintable()
         return
-    fields = vars(result) | {"position": None}
+    fields = (
+        vars(result) | {"position": None} | ({"power": None} if reader is read_sessions else {})
+    )
     arrays = [value for value in fields.values() if isinstance(value, np.ndarray)]
     assert all(len(array) == len(arrays[0]) > 0 and np.isfinite(array).all() for array in arrays)
     if reader is read_links:
@@ -45,6 +59,13 @@ def check(reader, path, content):
     elif reader is read_vehicles:
         assert ((result.first >= 0) & (result.first <= result.last) & (result.last < SLOTS)).all()
         assert (result.energy <= result.power * (result.last - result.first + 1) * SLOT_HOURS).all()
+    elif reader is read_series:
+        assert (np.diff(result.time).astype(int) == result.step_seconds).all()
+        assert result.values.shape == (len(result.time), len(result.names))
+        assert result.filled.mean() < 0.5 or any("not rely" in note for note in result.notes)
+    elif reader is read_sessions:
+        assert ((result.departure > result.arrival) & (result.energy >= 0)).all()
+        assert len(result.charger) == len(result.site) == len(result.row)
     else:
         assert (result.lower <= result.upper).all()
 

@@ -1,6 +1,7 @@
 """What the headings of a charging log mean, in English, French, German and a few others."""
 
 import re
+from functools import lru_cache
 
 from dopd_torch.readers.tables.header import words
 from dopd_torch.readers.tables.table import Column
@@ -30,9 +31,19 @@ def _loosely(names: str) -> str:
     """Any heading with such a word, unless it is about a wish, a car, a bill or a meter."""
     others = (
         "estim|expect|plan|request|requir|need|demand|reserv|user|driver|batter|capacit|soc|sav|"
-        "meter|price|cost|fee|tari|per|max|cumul|zone|idle|done|peak|solar|charg"
+        "meter|price|cost|fee|tari|per|max|cumul|zone|idle|done|peak|solar|charg|"
+        "zahler|compteur|reading|register|lifetime|preis|prix|kosten|co2"
     )
     return f"(?!.*(?:{others})).*(?:{names}).*"
+
+
+def _reading(names: str) -> str:
+    """A word for a meter or its value, and one of `names`, in any order."""
+    meter = (
+        "meter|reading|register|counter|value|zahler|stand|compteur|index|contatore|contador|"
+        "waarde|energy|energie|[km]?wh"
+    )
+    return f"(?=.*(?:{meter}))(?:{meter})*(?:{names})(?:{meter})*"
 
 
 # The patterns of each role, best first. Plugging in and out beats the start and end of charging.
@@ -71,11 +82,11 @@ _ROLES = {
         _loosely("kwh|wh$"),
     ],
     "requested": [
-        f"(?:userinputs)?(?:energy|energie)?{_ENERGY_UNIT}"
-        f"(?:requested|required|needed|need|request|demandee)(?:energy)?{_ENERGY_UNIT}"
+        rf"userinputs|(?:userinputs?)?\d*(?:energy|energie)?{_ENERGY_UNIT}"
+        rf"(?:requested|required|needed|need|request|demandee)(?:energy)?{_ENERGY_UNIT}\d*"
     ],
-    "meter start": [f"(?:meter(?:value)?start|startmeter(?:value)?){_ENERGY_UNIT}"],
-    "meter stop": [f"(?:meter(?:value)?(?:stop|end)|(?:stop|end)meter(?:value)?){_ENERGY_UNIT}"],
+    "meter start": [_reading("start|beginn?|anfangs?|debut|ini[cz]io|initial|first|before|alt")],
+    "meter stop": [_reading("stop|ende?|eind|fin|final|fine|last|after|neu")],
     "power": [
         "(?:charger|station|evse|connector|port|rated|nominal)(?:max)?(?:power|rating|kw)(?:k?w)?|"
         "powerlimit(?:k?w)?",
@@ -85,7 +96,7 @@ _ROLES = {
     "station": [
         f"{_ID}(?:charger|charg(?:e|ing)(?:point|box|station)|cp|station|borne(?:recharge)?|"
         f"ladestation|ladesaule|wallbox|pdc|point(?:re)?charge){_ID}",
-        f"(?:evse|ladepunkt|space|device|unit|pile){_ID}",
+        f"(?:evse|ladepunkt|loadpoint|space|device|unit|pile){_ID}",
     ],
     "port": [
         f"{_ID}(?:port|connector|connecteur|socket|outlet|plug|prise(?:courant)?|anschluss)"
@@ -94,8 +105,10 @@ _ROLES = {
     "site": [f"(?:site|garage|location|standort){_ID}"],
 }
 _PATTERNS = {role: [re.compile(text) for text in texts] for role, texts in _ROLES.items()}
+LOOSE_ENERGY = len(_ROLES["delivered"]) - 1  # the rank of a heading that merely has kWh in it
 
 
+@lru_cache(maxsize=2**14)
 def rank(heading: str, role: str) -> int | None:
     """0 for the likeliest headings of a role, and None for others."""
     if len(heading) > 100 or re.search("[;\t|]", heading):  # a row, split by another delimiter

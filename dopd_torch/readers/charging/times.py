@@ -106,8 +106,7 @@ def _timed(export: Export, days: Stamps, time: Column, role: str) -> Stamps:
     stamps = days if time is days.date else days.at(time)
     zones = [column for column in export.columns if ZONE_HEADING.search(column.heading)]
     own = [c for c in zones if rank(ZONE_HEADING.sub("", c.heading), role) is not None]
-    notes = export.notes if role == "arrival" else []  # An unknown zone is named once.
-    return stamps.in_zones_of(replace((own or zones)[0], notes=notes)) if zones else stamps
+    return stamps.in_zones_of((own or zones)[0]) if zones else stamps
 
 
 def _own_zone(

@@ -37,7 +37,7 @@ def usual_step(times: Seconds) -> float:
 
 
 def straighten(
-    stamps: Stamps, rows: Mask, at_end: bool, keys: Indices, zone: tzinfo | None
+    stamps: Stamps, rows: Mask, at_end: bool, keys: Indices, repeats: Mask, zone: tzinfo | None
 ) -> Timeline:
     """The starts of `rows`. `keys` tell apart those of a long table, and `zone` is the user's."""
     clock, offset, dates = stamps.clock[rows], stamps.offset[rows], stamps.date.select(rows)
@@ -57,22 +57,28 @@ def straighten(
 
     own = stamps.zone or zone
     if own is None and not bare.all():
-        raise dates.refusal(bare, "has no offset from UTC, as other rows do", "add it")
+        fix = "add it, or name its clock, as in problem.zone=Europe/Paris"
+        raise dates.refusal(bare, "has no offset from UTC, as other rows do", fix)
     if step > HOUR and (own is None or np.ptp(offsets_at(own, clock)) > 0):
         return Timeline(clock - back, None)
-    second = _is_second(clock, keys)
+    second = _is_second(clock, keys, repeats)
     if own is None:
         return _without_zone(clock - back, second, step, notes)
     # An hour that ends as the clock changes is named by the old clock or by the new.
-    for early in (back, 0):
-        before, after = to_instants(own, clock - early)
-        if not (skipped := bare & (after < before)).any():
-            start = np.where(second, after, before) - (back - early)
-            _note_changes(own, start, notes)
-            return Timeline(np.where(bare, start, clock - offset - back), zone or own)
+    fits = []
+    for ahead in (0, np.nan_to_num(step)):
+        before, after = to_instants(own, clock - back + ahead)
+        if not (bare & (after < before)).any():
+            start = np.where(second, after, before) - ahead
+            fits.append(np.where(bare, start, clock - offset - back))
+    if fits:
+        start = max(fits, key=lambda start: len(np.unique(start)))
+        _note_changes(own, start, notes)
+        return Timeline(start, zone or own)
     if stamps.zone is None:
+        before, after = to_instants(own, clock - back)
         fix = "give the file's own zone, such as Etc/GMT+5 for UTC-5 all year, or none"
-        raise dates.refusal(skipped, f"has a time that the clock skips in {own}", fix)
+        raise dates.refusal(after < before, f"has a time that the clock skips in {own}", fix)
     winter = zones.fixed_zone(offsets_at(own, clock).min())
     notes.append(
         f"Read the times as {winter} all year, since some lie in an hour that {own} skips."
@@ -80,11 +86,11 @@ def straighten(
     return Timeline(to_instants(winter, clock)[0] - back, zone or winter)
 
 
-def _is_second(clock: Seconds, keys: Indices) -> Mask:
-    """The later of two rows with one clock time: the lower one, unless the file runs backwards."""
+def _is_second(clock: Seconds, keys: Indices, repeats: Mask) -> Mask:
+    """The later of two rows with one clock time: the one marked so, or else by the file's order."""
     moves = np.sign(np.diff(clock))
     direction = -1 if (moves < 0).sum() > 2 * (moves > 0).sum() + 1 else 1
-    order = np.lexsort((direction * np.arange(len(clock)), clock, keys))
+    order = np.lexsort((direction * np.arange(len(clock)), repeats, clock, keys))
     second = np.zeros(len(clock), dtype=bool)
     second[order[1:]] = (np.diff(clock[order]) == 0) & (np.diff(keys[order]) == 0)
     return second
@@ -95,7 +101,8 @@ def _without_zone(clock: Seconds, second: Mask, step: float, notes: list[str]) -
     best, most = Timeline(clock, None), 0
     if not second.any() and (np.diff(np.unique(clock)) <= step).all():
         return best
-    for lag in (0, step):
+    # The clock may change a step early, if it names each step by its end on the new clock.
+    for lag in (0, step, -step):
         for rule in zones.seasonal_zones():
             before, after = to_instants(rule, clock - lag)
             if (after < before).any():
@@ -106,8 +113,9 @@ def _without_zone(clock: Seconds, second: Mask, step: float, notes: list[str]) -
             shows = (np.diff(offsets) > 0) | (second.mean() < 0.4)
             seen = (shows & np.isin(at, instants) & np.isin(at - step, instants)).sum()
             if seen > most:
-                base = offsets_at(rule, instants[[instants.argmin()]])[0]
-                best, most = Timeline(instants + base + lag, None, rule, lag, base), seen
+                late, starts = max(lag, 0), instants + min(lag, 0)
+                base = offsets_at(rule, starts[[starts.argmin()]])[0]
+                best, most = Timeline(starts + base + late, None, rule, late, base), seen
     if best.rule:
         _note_changes(best.rule, best.start - best.base - best.lag, notes)
     if best.lag:

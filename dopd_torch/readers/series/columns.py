@@ -1,15 +1,14 @@
-"""Which columns of a series hold values, in what unit, and which of them the user wants."""
+"""Which columns of a series hold values and in what unit, and which tell rows apart."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dopd_torch.readers.messages import FilePath, listed, quoted, refusal
+from dopd_torch.readers.messages import refusal
 from dopd_torch.readers.series.times import tells_time
 from dopd_torch.readers.tables.export import Export, is_blank, is_numeric
-from dopd_torch.readers.tables.header import simplified, words
+from dopd_torch.readers.tables.header import words
 from dopd_torch.readers.tables.quantities import cell_unit
 from dopd_torch.readers.tables.table import Column, Floats, Indices, Mask
 from dopd_torch.readers.times.zones import Seconds
@@ -19,18 +18,19 @@ MAX_COLUMNS = 20_000
 _POWER = re.compile(r"(?:([kmg]?)w|(kilo|mega|giga)?watts?)( ?h(?:ours?|r)?)?", re.I)
 _MEGA = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _PLACE = r"zone|area|region|bus|node|name|location|country|state|authority|respondent|subba|ba"
+_NAMES_A_PLACE = re.compile(rf"\b(?:{_PLACE}|pnode|point|hub)\b|regionid")
 _LABEL = re.compile(
-    rf"|unnamed.*|index|row|no|nr|pos|group|(?:(?:load|price|bidding) )?(?:{_PLACE})|ptid|"
-    r"(?:.* )?(?:id|code|flag|version|type|status|indicator|number)|frequency|resolution|dst|"
+    r"|unnamed.*|index|row|no|nr|pos|group|block|batch|seq|voltage|ptid|"
+    rf"(?:(?:load|price|bidding) )?(?:{_PLACE})|"
+    r"(?:.* )?(?:id|code|flag|version|type|status|indicator|number|nbr)|frequency|resolution|dst|"
     r"week|weekday|quarter|(?:day|week) of (?:week|year)|is .*|holiday|opr interval"
 )
-_FORECAST = re.compile(r"forecast|prevision|prognos|predict|fcst|scheduled|^f\d+$|^(?:df|da)$")
-_AHEAD = re.compile(r"\b(?:day|hour|week) ?ahead\b")
 _RATE = re.compile(
     r"price|prix|preis|precio|cost|tariff|lb?mp|rrp|carbon|co2|intensity|moer|emission|"
     r"\b(?:per|eur|usd|gbp|aud|dkk|nok|sek|chf|ct|cents?|p|g|kg|lbs?|rate)\b"
 )
-_LOAD = re.compile(r"load|demand|consum|consomm|verbrauch|last\b")
+LOAD = re.compile(r"load|demand|consum|consomm|verbrauch|last\b")
+_PRICE_ITEM = re.compile(r"^LMP(?:_|$)|_PRC$")
 _TOTAL = re.compile(r"total|gesamt|\b(?:sum|all|system|rto|iso|ercot|nyca|caiso|us48|national)\b")
 
 
@@ -41,8 +41,14 @@ class Source:
     name: str
     column: Column
     unit: str
-    key: int = 0
-    label: str = ""
+    key: int
+    labels: tuple[str, ...]  # the cells that make up the key
+    about: str  # the words of its heading, and of the labels that name no place
+
+    @property
+    def is_rate(self) -> bool:
+        """Whether it is a price or an intensity."""
+        return bool(re.search("/|^per ", self.unit) or _RATE.search(self.column.heading))
 
 
 def sort_columns(export: Export) -> tuple[list[Column], list[Column]]:
@@ -62,22 +68,37 @@ def sort_columns(export: Export) -> tuple[list[Column], list[Column]]:
 def find_keys(labels: list[Column], clock: Seconds) -> tuple[list[Column], Indices]:
     """The labels that tell apart the rows of one time, and each row's combination of them."""
 
-    def joined(codes: Indices, column: Column) -> Indices:
-        texts = np.unique(column.texts, return_inverse=True)[1][column.codes]
-        return np.unique(codes * len(column.texts) + texts, return_inverse=True)[1]
+    def joined(codes: Indices, columns: list[Column]) -> Indices:
+        for column in columns:
+            texts = np.unique(column.texts, return_inverse=True)[1][column.codes]
+            codes = np.unique(codes * len(column.texts) + texts, return_inverse=True)[1]
+        return codes
 
-    cells = np.unique(clock, return_inverse=True)[1]
-    keys, chosen = np.zeros(len(clock), dtype=np.int64), []
+    def shape(columns: list[Column]) -> tuple[int, float]:
+        """How many cells of the table of times and keys have a row, and what share of all."""
+        cells, keys = (int(joined(codes, columns).max()) + 1 for codes in (times, 0 * times))
+        return cells, cells / keys / (times.max() + 1)
+
+    times = np.unique(clock, return_inverse=True)[1]
     few = [column for column in labels if 1 < len(column.texts) <= 0.75 * len(clock)]
     few = [column for column in few if not re.search("flag|dst|repeat", column.heading)]
-    few.sort(key=is_numeric)  # names before numbers
-    while few and cells.max() + 1 < len(cells):
-        best = max(few, key=lambda column: joined(cells, column).max())
-        if joined(cells, best).max() + 1 < 1.2 * (cells.max() + 1):
+    chosen: list[Column] = []
+    while (now := shape(chosen))[0] < len(clock):
+        # A counter of blocks tells rows apart too, but each of its values lasts only a while. So
+        # the label that leaves the table fullest comes first, and a name before a number.
+        merits = {}
+        for column in few:
+            cells, share = shape([*chosen, column])
+            if cells >= 1.2 * now[0] or (cells > now[0] and share > 0.98 * now[1]):
+                merits[column] = round(share, 1), not is_numeric(column), cells
+        if not merits:
             break
-        cells, keys = joined(cells, best), joined(keys, best)
-        chosen.append(best)
-    return chosen, keys
+        chosen.append(max(merits, key=merits.__getitem__))
+    for column in chosen[:-1]:  # A node's name makes its kind needless.
+        if shape(rest := [other for other in chosen if other is not column])[0] == now[0]:
+            chosen = rest
+    chosen.sort(key=labels.index)
+    return chosen, joined(0 * times, chosen)
 
 
 def list_sources(
@@ -89,30 +110,19 @@ def list_sources(
         raise refusal(values[0].path, None, cause, "use a part of it")
     units = [column for column in labels if re.fullmatch(r"(?:\w+ )?units?|uom", column.heading)]
     units = [column for column in units if column not in by]
+    kinds = [column for column in by if not _NAMES_A_PLACE.search(column.heading)]
+    # CAISO heads every value MW, and says in a label that it is a price.
+    priced = any(_PRICE_ITEM.search(text) for column in labels for text in column.texts[:100])
+    stated = {c: "per MWh" if priced and c.heading == "mw" else _unit(c) for c in values}
     sources = []
     for column in values:
-        unit = _unit(column)
         for row in first_rows:
-            label = " ".join(key.cell(row) for key in by)
-            name = label if by and len(values) == 1 else f"{label} {column.name}".strip()
-            beside = units[0].cell(row) if units and len(values) == 1 else ""
-            sources.append(Source(name, column, unit or beside, int(keys[row]), label))
+            cells = tuple(key.cell(row) for key in by)
+            name = " ".join(cells if by and len(values) == 1 else (*cells, column.name)).strip()
+            about = " ".join([column.heading, *(words(kind.cell(row)) for kind in kinds)])
+            unit = stated[column] or (units[0].cell(row) if units and len(values) == 1 else "")
+            sources.append(Source(name, column, unit, int(keys[row]), cells, about))
     return sources
-
-
-def choose(sources: list[Source], wanted: str | Sequence[str] | None) -> list[Source]:
-    """The columns that are named, or else all but forecasts."""
-    path, notes = sources[0].column.path, sources[0].column.notes
-    if wanted is None:
-        actual = [source for source in sources if not _is_forecast(source)]
-        if actual and (others := [source.name for source in sources if _is_forecast(source)]):
-            notes.append(f"Left out the forecasts in {listed(others)}, for the actual values.")
-        return actual or sources
-    names = [wanted] if isinstance(wanted, str | int) else wanted
-    found = [source for name in names for source in _named(path, sources, str(name))]
-    if not found:
-        raise refusal(path, None, "no column was asked for", "name one, or leave the option out")
-    return list(dict.fromkeys(found))
 
 
 def in_megawatts(unit: str) -> tuple[float, bool] | None:
@@ -121,16 +131,16 @@ def in_megawatts(unit: str) -> tuple[float, bool] | None:
     return (_MEGA[(power[1] or power[2] or "")[:1].lower()], bool(power[3])) if power else None
 
 
-def find_total(sources: list[Source], values: Floats) -> int | None:
+def find_total(sources: list[Source], values: Floats, are_loads: bool) -> int | None:
     """The column that is the sum of all the others."""
     whole = values[~np.isnan(values).any(axis=1)]
-    if len(sources) < 3 or not whole.any() or any(map(_is_rate, sources)):
+    if len(sources) < 3 or not whole.any() or any(source.is_rate for source in sources):
         return None
     total = int(np.abs(whole).sum(axis=0).argmax())
     miss = np.abs(whole.sum(axis=1) - 2 * whole[:, total]).sum() / np.abs(whole[:, total]).sum()
     # Without a name that says so, one unit may just happen to equal two others.
     named = _TOTAL.search(words(sources[total].name))
-    return total if miss < 1e-3 and (named or sources[total].label) else None
+    return total if miss < 1e-3 and (named or are_loads or sources[total].labels) else None
 
 
 def are_zones(sources: list[Source], by: list[Column], known: Mask) -> bool:
@@ -139,24 +149,11 @@ def are_zones(sources: list[Source], by: list[Column], known: Mask) -> bool:
     if known.argmax(axis=0).max() >= len(known) - known[::-1].argmax(axis=0).max():
         return False
     first = sources[0]
-    is_load = in_megawatts(first.unit) or _LOAD.search(first.column.heading)
-    places = all(re.search(rf"\b(?:{_PLACE})\b|regionid", column.heading) for column in by)
+    is_load = in_megawatts(first.unit) or LOAD.search(first.column.heading)
+    places = all(_NAMES_A_PLACE.search(column.heading) for column in by)
     alike = all(source.column is first.column and source.unit == first.unit for source in sources)
-    totals = any(_TOTAL.search(words(source.label)) for source in sources)
-    return bool(len(sources) > 1 and is_load and places and alike) and not (
-        totals or _is_rate(first)
-    )
-
-
-def _is_rate(source: Source) -> bool:
-    return "/" in source.unit or bool(_RATE.search(source.column.heading))
-
-
-def _is_forecast(source: Source) -> bool:
-    texts = [source.column.heading, words(source.label)]
-    # A day-ahead price is a price that is paid.
-    ahead = not _is_rate(source) and any(map(_AHEAD.search, texts))
-    return ahead or any(map(_FORECAST.search, texts))
+    totals = any(_TOTAL.search(words(" ".join(source.labels))) for source in sources)
+    return bool(len(sources) > 1 and is_load and places and alike and not (totals or first.is_rate))
 
 
 def _unit(column: Column) -> str:
@@ -177,34 +174,3 @@ def _unit(column: Column) -> str:
     else:
         stated += re.findall(r"\b(?:[kmg]wh?|wh)\b|(?<= )w$", column.heading) + bracketed
     return next(iter([*in_cells, *stated]), "")
-
-
-def _named(path: FilePath, sources: list[Source], wanted: str) -> list[Source]:
-    """By the whole name, by heading or zone, by that without its unit, or by a part of it."""
-
-    def plain(text: str) -> str:
-        return simplified(words(text))
-
-    def bare(source: Source) -> str:
-        unit = r"[(\[][^)\]]*|[ _][kmg]wh?$"
-        return plain(re.sub(unit, "", source.column.name, count=1, flags=re.I))
-
-    target, parts = plain(wanted), set(words(wanted).split())
-    for matches in (
-        lambda source: source.name == wanted,
-        lambda source: target in map(plain, (source.name, source.column.name, source.label)),
-        lambda source: target == bare(source),
-        lambda source: parts <= set(words(f"{source.label} {source.column.name}").split()),
-        lambda source: target in plain(source.name) and not target.isdigit(),
-    ):
-        found = list(filter(matches, sources)) if target else []
-        found = [source for source in found if not _is_forecast(source)] or found
-        if len({source.column for source in found}) > 1 and not all(
-            plain(source.label) == target for source in found
-        ):
-            cause = f"{quoted(wanted)} could be {listed([source.name for source in found])}"
-            raise refusal(path, None, cause, "give the whole heading")
-        if found:
-            return found
-    fix = f"choose among {listed([source.name for source in sources], 12)}"
-    raise refusal(path, None, f"no column of values is named {quoted(wanted)}", fix)

@@ -9,12 +9,14 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
+from dopd_torch.errors import InputError
 from dopd_torch.readers.messages import FilePath, counted, listed, quoted, refusal
 from dopd_torch.readers.series import columns
+from dopd_torch.readers.series.choice import choose
 from dopd_torch.readers.series.clock import straighten
 from dopd_torch.readers.series.columns import Source, in_megawatts
-from dopd_torch.readers.series.steps import fill_gaps, find_steps
-from dopd_torch.readers.series.times import TIME_WORD, read_row_times
+from dopd_torch.readers.series.steps import fill_gaps, find_steps, note_mostly_filled
+from dopd_torch.readers.series.times import TIME_WORD, marked_repeats, read_row_times
 from dopd_torch.readers.tables.export import Export, is_blank, read_export
 from dopd_torch.readers.tables.header import width_of, words
 from dopd_torch.readers.tables.table import Column, Floats, Mask
@@ -45,20 +47,26 @@ class Series:
 
 
 def read_series(
-    path: FilePath, column: str | Sequence[str] | None = None, zone: str | None = None
+    path: FilePath,
+    column: str | Sequence[str] | None = None,
+    zone: str | None = None,
+    holds: str | None = None,
 ) -> Series:
     """Reads the named columns, or all that hold actual values.
 
     `zone` names the clock of times that have none, and the clock on which to show the others.
+    `holds` is "load" or "price", and leaves out the columns whose headings show something else.
     """
+    if holds not in (None, "load", "price"):
+        raise InputError(f"holds {quoted(str(holds))} is unknown; use load or price.")
     given = None if zone is None else named_zone(zone)
     tests = [_names_a_time, _stands_above_dates]
-    export = read_export(path, tests, lambda _: True, "time,load_mw")
+    export = read_export(path, tests, lambda _: True, _dated_records, "time,load_mw")
     notes = export.notes
     stamps, length, at_end = read_row_times(export)
     numeric, labels = columns.sort_columns(export)
     by, keys = columns.find_keys(labels, stamps.clock)
-    sources = columns.choose(columns.list_sources(numeric, labels, by, keys), column)
+    sources = choose(columns.list_sources(numeric, labels, by, keys), column, holds)
     amounts = {c: _amounts(export, c) for c in dict.fromkeys(source.column for source in sources)}
 
     wanted = np.isin(keys, [source.key for source in sources])
@@ -68,7 +76,7 @@ def read_series(
     if count := (wanted & outside).sum():
         notes.append(f"Left out {counted(count, 'row')} with no value at the start or the end.")
     keys = keys[rows]
-    line = straighten(stamps, rows, at_end, keys, given)
+    line = straighten(stamps, rows, at_end, keys, marked_repeats(export)[rows], given)
     steps = find_steps(line.start, length[rows], keys, len(sources), stamps.date.select(rows))
 
     cells = []
@@ -86,16 +94,18 @@ def read_series(
     if not kept.all():
         empty = [source.name for source, has in zip(sources, kept, strict=True) if not has]
         notes.append(f"Left out {listed(empty)}, for lack of values.")
-    if (total := columns.find_total(sources, values)) is not None and (column is None or by):
+    total = columns.find_total(sources, values, are_loads=holds == "load")
+    if total is not None and (column is None or by):
         notes.append(f"Left out {quoted(sources[total].name)}, which is the sum of the others.")
         kept[total], additive = False, True
     sources, values = [sources[k] for k in np.flatnonzero(kept)], values[:, kept]
-    filled = np.isnan(values)
+    names, filled = [source.name for source in sources], np.isnan(values)
+    note_mostly_filled(names, filled, "the steps", notes)
     return Series(
         time=steps.time.astype("datetime64[s]"),
         step_seconds=steps.seconds,
         zone=line.zone,
-        names=[source.name for source in sources],
+        names=names,
         values=fill_gaps(values, steps.seconds, clock, notes),
         units=["MW" if in_megawatts(source.unit) else source.unit for source in sources],
         notes=notes,
@@ -103,6 +113,11 @@ def read_series(
         filled=filled,
         clock=clock.astype("datetime64[s]"),
     )
+
+
+def _dated_records(keys: list[str], count: int) -> float:
+    """Of the lists in a JSON file, the longest with times is the table."""
+    return count if any(TIME_WORD.search(words(key)) for key in keys) else -1 / count
 
 
 def _could_be_header(cells: list[str]) -> bool:

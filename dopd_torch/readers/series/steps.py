@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dopd_torch.readers.messages import counted, refusal
+from dopd_torch.readers.messages import counted, listed, refusal
 from dopd_torch.readers.series.clock import usual_step
-from dopd_torch.readers.tables.table import Column, Floats, Indices
+from dopd_torch.readers.tables.table import Column, Floats, Indices, Mask
 from dopd_torch.readers.times.zones import DAY, HOUR, Seconds, iso
 
 MAX_VALUES = 30_000_000
@@ -116,3 +116,13 @@ def fill_gaps(values: Floats, step: int, clock: Seconds, notes: list[str]) -> Fl
                 f"Filled {counted(rows.sum(), 'missing step')} with {how} (first: {first})."
             )
     return values
+
+
+def note_mostly_filled(names: list[str], filled: Mask, steps: str, notes: list[str]) -> None:
+    """`filled` is [steps, names], and `steps` says which steps those are."""
+    if (mostly := np.flatnonzero(filled.mean(axis=0) >= 0.5)).size:
+        notes.append(
+            f"Do not rely on {listed([names[k] for k in mostly])}: up to "
+            f"{filled.mean(axis=0).max():.0%} of {steps} have no value in the file, and are filled "
+            "in. Add the missing rows, or use a part of the file that has them."
+        )

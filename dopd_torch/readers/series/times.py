@@ -8,9 +8,9 @@ import numpy as np
 
 from dopd_torch.readers.messages import refusal
 from dopd_torch.readers.tables.export import Export, is_blank, mostly
-from dopd_torch.readers.tables.table import Column
+from dopd_torch.readers.tables.table import Column, Floats, Mask
 from dopd_torch.readers.times import zones
-from dopd_torch.readers.times.cells import CLOCK
+from dopd_torch.readers.times.cells import CLOCK, ZONE_NAME
 from dopd_torch.readers.times.stamps import ZONE_HEADING, Stamps, has_dates, read_dates
 from dopd_torch.readers.times.zones import DAY, HOUR, Seconds
 
@@ -37,6 +37,7 @@ _PARTS = {
     }.items()
 }
 _INTERVAL = re.compile(r"(.*\d.*?)(?: [-\u2013] | to |(?<=[\dZ])/(?=\d{4}-))(.*\d[:.]\d.*)")
+_ZONE = re.compile(rf"{ZONE_NAME.pattern}| \(?[A-Z]{{3,4}}\)?$")
 _HOURS = re.compile(r"(\d\d?)(?::(\d\d))? ?[-\u2013] ?(\d\d?)(?::(\d\d))?")
 
 
@@ -54,7 +55,9 @@ def read_row_times(export: Export) -> tuple[Stamps, Seconds, bool]:
     dates = list(filter(_is_date, export.columns))
     dates = [column for column in dates if not _NOT_THE_TIME.search(column.heading)] or dates
     days = read_dates([half for date in dates or [_joined_date(export)] for half in _halves(date)])
-    clocks = [half for column in export.columns if _is_clock(column) for half in _halves(column)]
+    # A day that runs to 25:00 numbers its hours, and shows no clock.
+    clocks = [column for column in filter(_is_clock, export.columns) if "25:00" not in column.texts]
+    clocks = [half for column in clocks for half in _halves(column)]
     timed = [stamps for stamps in days if (stamps.clock % DAY > 0).any()]
     timed = timed or [_days_for(clock, days).at(clock) for clock in clocks]
     numbered = None if timed else _numbered(export, days[0])
@@ -63,6 +66,15 @@ def read_row_times(export: Export) -> tuple[Stamps, Seconds, bool]:
         if ZONE_HEADING.search(column.heading) and not all(map(is_blank, column.texts)):
             return stamps.in_zones_of(column), length, at_end
     return stamps, length, at_end
+
+
+def marked_repeats(export: Export) -> Mask:
+    """ERCOT flags the second of the two hours that have one name when the clock goes back."""
+    marked = np.zeros(len(export.columns[0].codes), dtype=bool)
+    for column in export.columns:
+        if re.fullmatch(r"(?:dst|repeated hour) ?flag", column.heading):
+            marked = column.where(lambda text: text.casefold() in ("y", "true"))
+    return marked
 
 
 def _best_of(found: list[Stamps], whole_days: bool) -> tuple[Stamps, Seconds, bool]:
@@ -104,7 +116,9 @@ def _is_absolute(stamps: Stamps) -> bool:
 
 
 def _is_date(column: Column) -> bool:
-    serial = re.search(r"(?:time|date|datum|stamp|^ts|^epoch|^period)(?: \w+)?$", column.heading)
+    serial = re.search(
+        r"(?:time|date|datum|stamp| dt|^ts|^epoch|^period)(?: \w+)?$", column.heading
+    )
     return has_dates(column, serial=bool(serial) and not re.search("real|price", column.heading))
 
 
@@ -122,6 +136,12 @@ def _halves(column: Column) -> list[Column]:
     """A column of intervals as one of starts and one of ends."""
 
     def split(text: str) -> tuple[str, str]:
+        """A zone after the end goes for the start too, unless that has its own."""
+        zone = "".join(_ZONE.findall(text))
+        start, end = split_times(text.removesuffix(zone))
+        return start if _ZONE.search(start) else start + zone, end and end + zone
+
+    def split_times(text: str) -> tuple[str, str]:
         if hours := _HOURS.fullmatch(text):
             return f"{hours[1]}:{hours[2] or '00'}", f"{hours[3]}:{hours[4] or '00'}"
         if not (both := _INTERVAL.fullmatch(text) or (tight and tight.fullmatch(text))):
@@ -144,7 +164,7 @@ def _halves(column: Column) -> list[Column]:
 
 def _part(export: Export, name: str) -> Column | None:
     named = (column for column in export.columns if _PARTS[name].fullmatch(column.heading))
-    small = re.compile(r"\d{1,4}(?:[.,]0+)?[A-Za-z]?").fullmatch  # 02X is a repeated hour
+    small = re.compile(r"\d{1,4}(?:[.,]0+|:00)?[A-Za-z]?").fullmatch  # 02X is a repeated hour
     return next((column for column in named if mostly(column, small)), None)
 
 
@@ -163,7 +183,7 @@ def _numbered(export: Export, days: Stamps) -> tuple[Stamps, Seconds, bool] | No
     hour, minute, period = (_part(export, name) for name in ("hour", "minute", "period"))
     if not (column := hour or period):
         return None
-    number = export.amounts(column)
+    number = _counts(export, column)
     lowest, highest = np.nanmin(number), np.nanmax(number)
     step: float = HOUR
     if not hour:
@@ -176,12 +196,17 @@ def _numbered(export: Export, days: Stamps) -> tuple[Stamps, Seconds, bool] | No
     elapsed = (number - first) * step
     clock = _on_changing_days(days.clock, elapsed, step)
     if hour and minute:
-        clock, step = clock + 60 * export.amounts(minute), np.nan
-    elif hour and period and 1 < np.nanmax(within := export.amounts(period)) <= 12:
+        clock, step = clock + 60 * _counts(export, minute), np.nan
+    elif hour and period and 1 < np.nanmax(within := _counts(export, period)) <= 12:
         step = HOUR / np.nanmax(within)
         clock = clock + (within - 1) * step
     stamps = replace(days, clock=clock, zone=zones.heading_zone(column.name) or days.zone)
     return stamps, np.full(len(clock), step if first else np.nan), False
+
+
+def _counts(export: Export, column: Column) -> Floats:
+    numbers = export.amounts(column.rewritten(lambda text: text.removesuffix(":00")))
+    return np.where((numbers >= 0) & (numbers < 10_000), numbers, np.nan)
 
 
 def _on_changing_days(day: Seconds, elapsed: Seconds, step: float) -> Seconds:

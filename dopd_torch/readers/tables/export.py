@@ -9,7 +9,7 @@ from dopd_torch.readers.messages import FilePath, quoted, refusal
 from dopd_torch.readers.tables import quantities
 from dopd_torch.readers.tables.header import HeaderTest, first_row, top_lines, words
 from dopd_torch.readers.tables.quantities import DOUBTFUL, cell_digits, decimal_marks
-from dopd_torch.readers.tables.records import read_records
+from dopd_torch.readers.tables.records import Fit, read_records, unpacked
 from dopd_torch.readers.tables.table import MAX_CELL_LENGTH, Column, Floats, read_body
 from dopd_torch.readers.tables.text import is_json, read_text
 
@@ -34,7 +34,8 @@ class Export:
         marks = self._decimal_marks(digits, doubtful, large) if doubtful else {"."}
         if len(marks) != 1:
             quantities.refuse_doubtful(column, digits.where(DOUBTFUL.fullmatch))
-        return quantities.to_numbers(digits, marks.pop())
+        # The cap is far past any limit that a reader checks, and keeps sums from overflowing.
+        return quantities.to_numbers(digits, marks.pop()).clip(-1e150, 1e150)
 
     def _decimal_marks(self, digits: Column, doubtful: str, large: bool | None) -> set[str]:
         """By the column, else by the others, else by the file's style."""
@@ -59,7 +60,11 @@ class Export:
 
 
 def read_export(
-    path: FilePath, tests: Sequence[HeaderTest], keeps: Callable[[str], bool], example: str
+    path: FilePath,
+    tests: Sequence[HeaderTest],
+    keeps: Callable[[str], bool],
+    fit: Fit,
+    example: str,
 ) -> Export:
     """The columns whose heading `keeps` accepts, under the first row that passes a test.
 
@@ -67,7 +72,7 @@ def read_export(
     """
     text, notes = read_text(path)
     if is_json(text):
-        columns, delimiter = read_records(path, text, keeps, notes), ""
+        columns, delimiter = read_records(path, text, keeps, fit, notes), ""
     else:
         top = top_lines(path, text)
         header = next(filter(None, (first_row(top, test) for test in tests)), None)
@@ -76,6 +81,7 @@ def read_export(
             raise refusal(path, None, cause, f"write a table such as {example}")
         positions = [k for k in range(header.width) if keeps(header.cells[k])]
         columns = _with_units_row(read_body(path, text, header, positions, notes))
+        columns = [inner for column in columns for inner in unpacked(column, keeps)]
         delimiter = header.delimiter
     columns = [replace(column.rewritten(_tidy), heading=words(column.name)) for column in columns]
     return Export(path, columns, delimiter, notes)

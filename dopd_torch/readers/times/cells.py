@@ -3,6 +3,7 @@
 import re
 from datetime import date
 from functools import lru_cache
+from time import gmtime
 
 import numpy as np
 
@@ -27,7 +28,9 @@ _TIME = re.compile(
     r"(?:(?P<mark>[:.H]?)(?P<minute>[0-5]\d)(?:(?P=mark)(?P<second>[0-5]\d(?:[.,]\d+)?))?)?)?"
     r" ?(?:(?P<half>[AP])\.?M\.?)? ?(?P<zone>[-+(A-Z].*)?"
 )
-_REMARK = re.compile(r"^'|\*$| DST$| UHR$|\[.*\]$| \(.{5,}\)$")
+# A zone after the time that is more than an offset, such as (CET/CEST), [Europe/Paris] or ET.
+ZONE_NAME = re.compile(r"\[.*\]$| \([^()]{5,}\)$| [A-Za-z]+/[A-Za-z_/]+$| \(?[ECMP]P?T\)?$")
+_REMARK = re.compile(rf"^'|\*$| DST$| UHR$|{ZONE_NAME.pattern}")
 _SPREADSHEET_DAYS = re.compile(r"[3-6]\d{4}(?:[.,]\d+)?")  # 1982 to 2091
 _UNIX_TIME = re.compile(r"(1\d{9})(?:\d{3}){0,3}(?:\.\d+)?")
 _LENGTH_ON_A_CLOCK = re.compile(
@@ -42,24 +45,25 @@ _LENGTH_IN_WORDS = re.compile(
 def parse_stamp(text: str, day_first: bool = True) -> tuple[float, float, float]:
     """The clock time, the same with day and month exchanged, and the offset from UTC."""
     if _SPREADSHEET_DAYS.fullmatch(text):
-        return round((float(text.replace(",", ".")) - 25_569) * DAY), np.nan, np.nan
+        clock = round((float(text.replace(",", ".")) - 25_569) * DAY)
+        year, month, day = map(str, gmtime(clock)[:3])
+        return clock, _midnight(year, day, month) + clock % DAY, np.nan
     if unix := _UNIX_TIME.fullmatch(text):
         return float(unix[1]), np.nan, 0.0
-    text, swapped = _REMARK.sub("", text.upper()), np.nan
+    text = _REMARK.sub("", text.upper())
     if found := _NUMERIC_DATE.match(text):
         year, month, day = found.group(1, 3, 4)
         if len(year) < 4:
             day, month, year = found.group(1, 3, 4) if day_first else found.group(3, 1, 4)
-        midnight, swapped = _midnight(year, month, day), _midnight(year, day, month)
     elif found := _NAMED_DATE.match(text):
         month = str(_MONTHS.find(found[2]) // 4 + 1)  # 0 for another word
-        midnight = _midnight(found[4], month, found[1] or found[3] or "0")
+        year, day = found[4], found[1] or found[3] or "0"
     elif found := _COMPACT_DATE.match(text):
-        midnight = _midnight(*found.groups())
+        year, month, day = found.groups()
     else:
         return np.nan, np.nan, np.nan
     seconds, offset = _after_midnight(re.sub("^[-_T, ]+", "", text[found.end() :]))
-    return midnight + seconds, swapped + seconds, offset
+    return _midnight(year, month, day) + seconds, _midnight(year, day, month) + seconds, offset
 
 
 def parse_time_of_day(text: str) -> tuple[float, float]:

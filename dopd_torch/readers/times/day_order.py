@@ -39,15 +39,27 @@ def unswapped(arrivals: Seconds, departures: Seconds) -> tuple[Seconds, Seconds]
     (start, other_start), (end, other_end) = _both_ways(*arrivals), _both_ways(*departures)
     moved = _out_of_order(start, other_start)
     start, other_start = np.where(moved, [other_start, start], [start, other_start])
+    # Choice 0 changes nothing, 1 swaps the departure, 2 the arrival, and 3 both.
     starts = np.array([start, start, other_start, other_start])
     ends = np.array([end, other_end, end, other_end])
     # A swap moves a date by 27 days or more, so it shows where it makes a stay short.
-    short = (ends >= starts) & (ends - starts < 3 * DAY)
+    stays = np.where(ends >= starts, ends - starts, np.inf)
+    short = stays < 3 * DAY
     suspect = (end < start) | (end - start > 26 * DAY)
     choice = np.where(suspect, short.argmax(axis=0), 0)
     # In a log with no day above 12, what one stay shows goes for all.
     if (choice == 3).any() and (np.isnan(arrivals[0]) == np.isnan(arrivals[1])).all():
         choice = np.where((choice == 0) & short[3], 3, choice)
+    is_long = ~np.choose(choice, short)
+    # Where other rows were swapped, or the stay would be negative, a longer one is proof enough.
+    stays[2:, moved] = np.inf
+    is_swapped = (choice > 0) | moved | (np.isnan(arrivals[0]) & ~np.isnan(start))
+    proven = is_long & suspect & (stays.min(axis=0) < 26 * DAY) & (is_swapped.any() | (end < start))
+    choice = np.where(proven, stays.argmin(axis=0), choice)
+    # A spreadsheet that swapped nearly every departure that it could did so in long stays too.
+    sure = choice[~is_long & ~np.isnan(other_end)] % 2
+    if len(sure) >= 3 and sure.mean() > 0.9:
+        choice |= is_long & (other_end > np.choose(choice, starts) - DAY)
     return np.choose(choice, starts), np.choose(choice, ends)
 
 

@@ -1,7 +1,7 @@
 """Columns of dates and clock times, and the zones that go with them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 from functools import partial
 
@@ -10,7 +10,7 @@ import numpy as np
 from dopd_torch.readers.messages import counted, quoted
 from dopd_torch.readers.tables.export import mostly
 from dopd_torch.readers.tables.table import Column
-from dopd_torch.readers.times.cells import DATE, parse_stamp, parse_time_of_day
+from dopd_torch.readers.times.cells import DATE, ZONE_NAME, parse_stamp, parse_time_of_day
 from dopd_torch.readers.times.day_order import is_day_first
 from dopd_torch.readers.times.zones import (
     DAY,
@@ -39,7 +39,8 @@ class Stamps:
         """The same days, at the times of day in another column."""
         seconds, offset = time.numbers(parse_time_of_day).T.round()
         clock, swapped = (days // DAY * DAY + seconds for days in (self.clock, self.swapped))
-        return Stamps(self.date, time, clock, swapped, offset, heading_zone(time.name) or self.zone)
+        zone = heading_zone(time.name) or self.zone
+        return _with_cell_zones(Stamps(self.date, time, clock, swapped, offset, zone))
 
     def in_zones_of(self, column: Column) -> "Stamps":
         """Applies a column of zones' names, abbreviations or offsets."""
@@ -54,8 +55,9 @@ class Stamps:
                 # A time that has its own offset, such as UTC's, moves to the column's clock.
                 shift[rows & ~bare] = fixed - offset[rows & ~bare]
                 offset[rows] = fixed
-            elif place := find_zone(text):
-                if self.zone or len(column.texts) > 1:
+            elif place := find_zone(text) or heading_zone(text):
+                # On a single clock, it is left to the rows' order to tell a repeated hour apart.
+                if self.zone not in (None, place) or sum(map(bool, column.texts)) > 1:
                     clock = self.clock[bare]
                     offset[bare] = clock - to_instants(self.zone or place, clock)[0]
                 if rows.sum() > most:
@@ -64,9 +66,9 @@ class Stamps:
                 unknown.append(text)
         if unknown:
             names = counted(len(unknown), "time zone")
-            column.notes.append(
-                f"Ignored {names} of unknown meaning, such as {quoted(unknown[0])}."
-            )
+            note = f"Ignored {names} of unknown meaning, such as {quoted(unknown[0])}."
+            if note not in column.notes:  # Starts and ends share it.
+                column.notes.append(note)
         return Stamps(self.date, self.time, self.clock + shift, self.swapped + shift, offset, zone)
 
 
@@ -82,4 +84,16 @@ def read_dates(columns: list[Column]) -> list[Stamps]:
     for column in columns:
         clock, swapped, offset = column.numbers(parse).T.round()
         found.append(Stamps(column, column, clock, swapped, offset, heading_zone(column.name)))
-    return found
+    return list(map(_with_cell_zones, found))
+
+
+def _with_cell_zones(stamps: Stamps) -> Stamps:
+    """The zones that are named after the times count as a column of zones."""
+    names = ["".join(ZONE_NAME.findall(text)).strip(" ()[]") for text in stamps.time.texts]
+    if not np.isnan(stamps.offset).all():  # Beside an offset, a zone's name in words is a remark.
+        names = [name if "/" in name else "" for name in names]
+    if not any(names):
+        return stamps
+    texts, codes = np.unique(names, return_inverse=True)
+    column = replace(stamps.time, texts=texts.tolist(), codes=codes[stamps.time.codes])
+    return stamps.in_zones_of(column)

@@ -28,9 +28,9 @@ _HOURS_FROM_UTC = {
 }
 # One zone for each common rule of clock changes, with the names that headings give it.
 _SEASONAL = {
-    "Europe/Brussels": "cet|cest|mez|mesz",
-    "Europe/London": "bst|uk time",
-    "Europe/Helsinki": "eet|eest",
+    "Europe/Brussels": "cet|cest|mez|mesz|central european",
+    "Europe/London": "bst|uk time|wet west",
+    "Europe/Helsinki": "eet|eest|eastern european",
     "America/New_York": "ept|et|edt|eastern",
     "America/Chicago": "cpt|ct|cdt|central time",
     "America/Denver": "mpt|mdt|mountain",

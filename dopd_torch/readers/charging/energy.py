@@ -1,0 +1,122 @@
+"""The energy and the power of each session, in kWh and kW."""
+
+import re
+from itertools import pairwise
+
+import numpy as np
+
+from dopd_torch.readers.charging.columns import LOOSE_ENERGY, candidates, rank
+from dopd_torch.readers.messages import counted, quoted, refusal
+from dopd_torch.readers.tables.export import Export, is_numeric
+from dopd_torch.readers.tables.quantities import cell_unit
+from dopd_torch.readers.tables.table import Column, Floats, Indices, Mask
+
+# Above any lorry's battery or charger.
+MAX_KWH, MAX_KW = 2000, 4000
+# Above any car's, in kWh and in kW.
+MOST_USUAL = 500
+METER_FIX = "head a meter's readings meter_start and meter_stop"
+_KILO = {"": 1e-3, "k": 1.0, "m": 1e3}
+
+
+def read_energy(export: Export, kind: str, hours: Floats) -> Floats:
+    """`kind` is "delivered" or "requested", and `hours` are the stays."""
+    given, requests = _delivered(export, hours), _numeric(export, "requested")
+    if not requests:
+        if given is None:
+            fix = f"head it energy_kwh, or {METER_FIX}"
+            raise refusal(export.path, None, "no column holds the energy", fix)
+        if kind == "requested":
+            fix = "head it requested_kwh, or leave out problem.energy=requested"
+            raise refusal(export.path, None, "no column holds the requested energy", fix)
+        return given
+    if given is not None and kind == "delivered":
+        export.notes.append(
+            "Used the delivered energy; for the requested, pass problem.energy=requested."
+        )
+        return given
+    # A driver may ask for more than the stay allows, so the stay says nothing of the unit.
+    asked = _in_kilo(export, requests[0], "Wh")
+    # A list that was flattened into numbered columns holds revisions, of which the last counts.
+    numbered = [(int(n[0]), c) for c in requests if (n := re.search(r"\d+", c.heading))]
+    for _, revision in sorted(numbered, key=lambda entry: entry[0]) if len(numbered) > 1 else []:
+        later = _in_kilo(export, revision, "Wh")
+        asked = np.where(np.isnan(later), asked, later)
+    if given is None:
+        export.notes.append("Used the requested energy, as the log has no delivered one.")
+    elif (lacking := np.isnan(asked) & ~np.isnan(given)).any():
+        count = counted(lacking.sum(), "row")
+        export.notes.append(f"Used the delivered energy in {count} with no requested one.")
+        return np.where(lacking, given, asked)
+    return asked
+
+
+def read_power(export: Export, rows: Indices) -> Floats:
+    if not (columns := _numeric(export, "power")):
+        return np.full(len(rows), np.nan)
+    power = _in_kilo(export, columns[0], "W")[rows]
+    power[(power <= 0) | (power > MAX_KW)] = np.nan
+    if unknown := np.isnan(power).sum():
+        export.notes.append(f"Found no possible power for {counted(unknown, 'session')}.")
+    return power
+
+
+def is_beyond_a_car(kwh: Floats, hours: Floats | float) -> Mask:
+    return (kwh > MOST_USUAL) | (kwh > MOST_USUAL * hours)
+
+
+def _numeric(export: Export, role: str) -> list[Column]:
+    return list(filter(is_numeric, candidates(export.columns, role)))
+
+
+def _delivered(export: Export, hours: Floats) -> Floats | None:
+    """From a heading that says so, else from a meter, else from any other column of energy."""
+    starts, stops = _numeric(export, "meter start"), _numeric(export, "meter stop")
+    columns = [column for column in _numeric(export, "delivered") if column not in starts + stops]
+    loose = [column for column in columns if rank(column.name, "delivered") == LOOSE_ENERGY]
+    unnamed = (pair for pair in pairwise(loose) if _are_readings(export, *pair))
+    meter = (starts[0], stops[0]) if starts and stops else next(unnamed, None)
+    if meter and columns == loose:
+        start, stop = meter
+        export.notes.append(f"Took the energy as {quoted(stop.name)} less {quoted(start.name)}.")
+        return _in_kilo(export, stop, "Wh", hours, less=start)
+    if len(columns) > 1:
+        export.notes.append(f"Took the energy from {quoted(columns[0].name)}.")
+    return _in_kilo(export, columns[0], "Wh", hours) if columns else None
+
+
+def _are_readings(export: Export, first: Column, second: Column) -> bool:
+    """Whatever its headings, a meter only rises, and starts where it stopped or far above 0."""
+    start, stop = export.amounts(first, large=False), export.amounts(second, large=False)
+    goes_on = np.isin(start, stop[stop > start])
+    is_high = (start > MOST_USUAL) & ("kwh" in first.heading)
+    return bool(
+        (stop > start).sum() > 9 * (stop < start).sum() and (goes_on | is_high).mean() > 0.4
+    )
+
+
+def _in_kilo(
+    export: Export, column: Column, base: str, hours: Floats | float = 1, less: Column | None = None
+) -> Floats:
+    """kWh or kW, by the unit in the cell, or in the heading, or else by what is possible."""
+    unit = re.compile(rf"(?:\b|(?=k))([km]?){base}\b", re.I)
+
+    def factor(text: str) -> float:
+        found = unit.search(text)
+        return _KILO[found[1].lower()] if found else np.nan
+
+    # 10,500 without a unit is the same amount, be it kWh with decimals or Wh in thousands.
+    heading = f"{column.heading} {less.heading}" if less else column.heading
+    amounts = export.amounts(column, large=factor(heading) < 1)
+    if less:
+        amounts = np.round(amounts - export.amounts(less, large=factor(heading) < 1), 6)
+    factors = column.numbers(lambda text: factor(cell_unit(text) or heading))
+    bare = np.isnan(factors) & ~column.where(cell_unit)
+    too_much = bare & is_beyond_a_car(amounts, np.where(hours > 0, hours, 1))
+    # A few Wh, as in a session that failed at once, pass for kWh, so short stays prove nothing.
+    fitting = bare & ~too_much & (amounts > 0) & (hours >= 0.25)
+    if too_much.sum() > fitting.sum():
+        name = quoted(column.name)
+        export.notes.append(f"Read {name} as {base}, since its numbers are too large for k{base}.")
+        return amounts * np.where(bare, 1e-3, factors)
+    return amounts * np.where(bare, 1.0, factors)
