@@ -44,6 +44,11 @@ def test_meter_readings_give_their_difference(headings, first):
     assert read(log(f"{headings};Preis/kWh", *cells)).energy.tolist() == [12.5, 7.6]
 
 
+def test_a_meter_of_whole_numbers_is_in_wh_unless_all_its_steps_are_small():
+    assert read(log("meterStart;meterStop", "0;300", "300;340")).energy.tolist() == [0.3, 0.04]
+    assert read(log("meterStart;meterStop", "900;912", "912;920")).energy.tolist() == [12, 8]
+
+
 def test_a_stated_energy_goes_before_the_meter():
     text = log("Meter Start (kWh);Meter Stop (kWh);Energy (kWh)", "100;109;8", "109;115;5")
     assert read(text).energy.tolist() == [8, 5]
@@ -62,6 +67,7 @@ def test_a_running_total_is_pointed_out():
     [
         ([12, 28, 300, 18000], [2, 2, 30, 360], [0.012, 0.028, 0.3, 18]),
         ([1, 3, 2, 9, 4, 7000], [1, 3, 2, 9, 4, 120], [0.001, 0.003, 0.002, 0.009, 0.004, 7]),
+        ([40, 90, 100, 18000, 9000], [20, 30, 30, 390, 390], [0.04, 0.09, 0.1, 18, 9]),
         ([150, 400], [5, 10], [0.15, 0.4]),
         ([24, 60, 99999], [20, 25, 600], [24, 60]),
         ([300, 420], [240, 300], [300, 420]),

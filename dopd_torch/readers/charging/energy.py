@@ -112,11 +112,19 @@ def _in_kilo(
         amounts = np.round(amounts - export.amounts(less, large=factor(heading) < 1), 6)
     factors = column.numbers(lambda text: factor(cell_unit(text) or heading))
     bare = np.isnan(factors) & ~column.where(cell_unit)
-    too_much = bare & is_beyond_a_car(amounts, np.where(hours > 0, hours, 1))
-    # A few Wh, as in a session that failed at once, pass for kWh, so short stays prove nothing.
-    fitting = bare & ~too_much & (amounts > 0) & (hours >= 0.25)
-    if too_much.sum() > fitting.sum():
+    if _lack_the_kilo(np.where(bare, amounts, np.nan), hours, is_meter=bool(less)):
         name = quoted(column.name)
         export.notes.append(f"Read {name} as {base}, since its numbers are too large for k{base}.")
         return amounts * np.where(bare, 1e-3, factors)
     return amounts * np.where(bare, 1.0, factors)
+
+
+def _lack_the_kilo(amounts: Floats, hours: Floats | float, is_meter: bool) -> bool:
+    """Whether numbers without a unit are Wh or W."""
+    known = amounts[amounts > 0]
+    if is_meter and (known % 1 == 0).all() and (known > 200).any():  # OCPP counts in whole Wh.
+        return True
+    too_much = is_beyond_a_car(amounts, np.where(hours > 0, hours, 1))
+    # The few Wh of a session that failed at once pass for kWh, so short stays prove nothing.
+    fitting = ~too_much & (amounts > 0) & (hours >= 0.25)
+    return bool(too_much.sum() > fitting.sum() or (known > MAX_KWH).sum() > max(1, len(known) / 5))

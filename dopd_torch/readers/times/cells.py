@@ -29,7 +29,7 @@ _TIME = re.compile(
     r" ?(?:(?P<half>[AP])\.?M\.?)? ?(?P<zone>[-+(A-Z].*)?"
 )
 # A zone after the time that is more than an offset, such as (CET/CEST), [Europe/Paris] or ET.
-ZONE_NAME = re.compile(r"\[.*\]$| \([^()]{5,}\)$| [A-Za-z]+/[A-Za-z_/]+$| \(?[ECMP]P?T\)?$")
+ZONE_NAME = re.compile(r" ?\[.*\]$| ?\([^()]{5,}\)$| [A-Za-z]+/[A-Za-z_/]+$| \(?[ECMP]P?T\)?$")
 _REMARK = re.compile(rf"^'|\*$| DST$| UHR$|{ZONE_NAME.pattern}")
 _SPREADSHEET_DAYS = re.compile(r"[3-6]\d{4}(?:[.,]\d+)?")  # 1982 to 2091
 _UNIX_TIME = re.compile(r"(1\d{9})(?:\d{3}){0,3}(?:\.\d+)?")

@@ -40,7 +40,7 @@ def read_files(
         raise InputError(
             "problem.start, problem.days and problem.zone need a series; give problem.load"
         )
-    loads = None if load is None else (load, read_series(load, columns or None, zone))
+    loads = None if load is None else (load, read_series(load, columns or None, zone, holds="load"))
     others = [(path, read_series(path, zone=zone)) for path in available]
     named = {name for _, each in others for head in each.names for name in unit_names(head)}
     grid = (

@@ -13,6 +13,7 @@ from dopd_torch.readers.matpower.costs import MAX_MAGNITUDE
 from dopd_torch.readers.matpower.matlab import Floats, Integers
 from dopd_torch.readers.matpower.power_grid import Buses, PowerGrid
 from dopd_torch.readers.messages import counted, listed, quoted, refusal
+from dopd_torch.readers.series.steps import note_mostly_filled
 
 _AREA = re.compile(r"(?:area|region)?[ _]?(\d+)(?:\.0)?(?:[ _]?[(\[]?[kmg]wh?[)\]]?)?", re.I)
 _DAY = 86_400
@@ -53,6 +54,7 @@ def make_timeline(
     if load is not None:
         shares, values = _zones(*load, grid.buses, chosen, notes)
         values = values[steps]
+        note_mostly_filled(load[1].names, load[1].filled[steps], "the run's steps", notes)
     fixed = grid.buses.shunt + np.where(shares.any(axis=0), 0, grid.buses.load)
     columns: dict[int, Floats] = {}
     for path, series in available:

@@ -9,6 +9,7 @@ from dopd_torch.problems.site.scenario.clock import Clock
 from dopd_torch.problems.site.scenario.stays import Stays
 from dopd_torch.readers import Series, read_series
 from dopd_torch.readers.messages import counted, listed, quoted, refusal
+from dopd_torch.readers.series.steps import note_mostly_filled
 from dopd_torch.readers.times.zones import DAY, Seconds
 
 _MINUTE = 60
@@ -18,7 +19,7 @@ def slot_prices(
     path: Path, column: str | None, zone: str | None, stays: Stays, slots: int, notes: list[str]
 ) -> tuple[NDArray[np.float64], str]:
     """The mean price in each of the first `slots` slots, and the column's name."""
-    series, clock = read_series(path, column, zone), stays.clock
+    series, clock = read_series(path, column, zone, holds="price"), stays.clock
     notes.extend(f"{path.name}: {note}" for note in series.notes)
     if len(series.names) > 1:
         fix = f"name one, as in problem.price_column={quoted(series.names[0])}"
@@ -51,6 +52,8 @@ def slot_prices(
         times = np.where(times < ends, times, ends - DAY + (times - ends) % DAY)
     notes.append(f"Took {quoted(series.names[0])} for the price, and as known a day ahead.")
     steps = (np.searchsorted(starts, times, side="right") - 1).clip(0)
+    filled = series.filled[order][steps.reshape(slots, -1)[busy].ravel()]
+    note_mostly_filled(series.names, filled, "the steps in which cars charge", notes)
     return values[steps].reshape(slots, -1).mean(1), series.names[0]
 
 
