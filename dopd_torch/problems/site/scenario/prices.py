@@ -1,5 +1,6 @@
 """A series of prices, lined up with a log's slots."""
 
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ def slot_prices(
     series, clock = read_series(path, column, zone, holds="price"), stays.clock
     notes.extend(f"{path.name}: {note}" for note in series.notes)
     if len(series.names) > 1:
-        fix = f"name one, as in problem.price_column={quoted(series.names[0])}"
+        fix = f"name one, as in problem.price_column={shlex.quote(series.names[0])}"
         raise refusal(path, None, f"the prices could be {listed(series.names)}", fix)
 
     minutes = np.arange(0.5, slots * clock.slot_seconds // _MINUTE) * _MINUTE + clock.origin
