@@ -4,7 +4,6 @@ import re
 import shlex
 from pathlib import Path
 
-import pytest
 from helpers import dopd, refusal
 
 LOG = "charger,arrival,departure,kwh\na,2024-03-14 01:00,2024-03-14 02:00,2\n"
@@ -28,18 +27,11 @@ def grid(*more):
     return [*f"{GRID} T=8 {QUICK}".split(), *more]
 
 
-@pytest.mark.parametrize(
-    ("header", "cells", "name"),
-    [
-        ("time,node,type,price", ["A,LMP,3", "A,MCC,1", "B,LMP,5", "B,MCC,2"], "A LMP"),
-        ("time,node,price", [f'"{AWKWARD} 1",3', f'"{AWKWARD} 2",5'], f"{AWKWARD} 1"),
-    ],
-    ids=range(2),
-)
-def test_the_price_column_that_is_offered(header, cells, name):
-    write(header, *cells)
+def test_the_price_column_that_is_offered():
+    nodes = [f'"{AWKWARD} {k}",{kind},{k}' for k in (1, 2) for kind in ("MCC", "LMP")]
+    write("time,node,type,price", *nodes)
     option = re.search(r"problem\.price_column=.*(?=\.$)", refusal(*site()).strip())[0]
-    assert shlex.split(option) == [f"problem.price_column={name}"]
+    assert shlex.split(option) == [f"problem.price_column={AWKWARD} 1 LMP"]
     assert dopd(*site(*shlex.split(option))).code == 0
 
 

@@ -207,6 +207,12 @@ def test_advice_works(text, options, advice, change):
     assert series.values[:, 0].tolist() == [1000, 2]
 
 
+def test_the_advice_to_head_times_as_ends_works():
+    rows = "".join(f"2024-03-10 {hour}:00,{hour}\n" for hour in (1, 2, 4))
+    assert said(read("time,x\n" + rows), "head them Hour Ending")
+    assert [start.hour for start in read("Hour Ending,x\n" + rows).clock.tolist()] == [0, 1, 3]
+
+
 def test_advice_for_repeated_times_works():
     rows = [f"{DAY}{h}:00,{value}" for h in range(2) for value in (1, 2)]
     assert "add a column such as zone" in refusal("\n".join(["time,x", *rows]))

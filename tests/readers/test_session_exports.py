@@ -142,6 +142,11 @@ def test_long_stays_in_a_log_that_a_spreadsheet_swapped(days, order):
     assert (sessions.arrival.tolist(), sessions.departure.tolist()) == (arrivals, ends)
 
 
+def test_swapped_dates_that_a_spreadsheet_saved_as_numbers():
+    sessions = read(HEADER + "a,30/05/2018 09:00,43165.5,5\n")  # 6 March, for 3 June
+    assert sessions.departure.tolist() == [datetime(2018, 6, 3, 12)]
+
+
 def test_a_long_stay_in_a_sound_log_is_kept():
     sessions = read(HEADER + "a,2018-01-25 08:00,2018-03-02 08:00,5\n")
     assert sessions.departure.tolist() == [datetime(2018, 3, 2, 8)]

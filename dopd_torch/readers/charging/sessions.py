@@ -103,11 +103,10 @@ def _names_arrival_and_energy(cells: list[str], below: Iterator[list[str]]) -> b
 
 def _names_two_roles(cells: list[str], _: Iterator[list[str]]) -> bool:
     """Such a header lacks something, and the refusal can say what."""
-    roles = ("arrival", "departure", "delivered", "station")
-    return len(cells) > 1 and sum(_names(cells, role) for role in roles) > 1
+    return len(cells) > 1 and _roles_named(cells) > 1
 
 
-def _roles_named(keys: list[str], _: int) -> int:
+def _roles_named(keys: list[str], _count: int = 0) -> int:
     """Of the lists in a JSON file, the table is the one that says the most about sessions."""
     needs = [("arrival",), ("departure", "stay"), _ENERGY, ("station",)]
     return sum(_names(keys, *roles) for roles in needs)

@@ -116,7 +116,7 @@ def read_series(
 
 
 def _dated_records(keys: list[str], count: int) -> float:
-    """Of the lists in a JSON file, the longest with times is the table."""
+    """Of the lists in a JSON file, the longest with times is the table, or else the longest."""
     return count if any(TIME_WORD.search(words(key)) for key in keys) else -1 / count
 
 

@@ -51,8 +51,8 @@ def unswapped(arrivals: Seconds, departures: Seconds) -> tuple[Seconds, Seconds]
     if (choice == 3).any() and (np.isnan(arrivals[0]) == np.isnan(arrivals[1])).all():
         choice = np.where((choice == 0) & short[3], 3, choice)
     is_long = ~np.choose(choice, short)
+    stays[2:, moved] = np.inf  # The log's order has settled these arrivals.
     # Where other rows were swapped, or the stay would be negative, a longer one is proof enough.
-    stays[2:, moved] = np.inf
     is_swapped = (choice > 0) | moved | (np.isnan(arrivals[0]) & ~np.isnan(start))
     proven = is_long & suspect & (stays.min(axis=0) < 26 * DAY) & (is_swapped.any() | (end < start))
     choice = np.where(proven, stays.argmin(axis=0), choice)
