@@ -38,17 +38,17 @@ def cell_unit(text: str) -> str:
 
 def read_quantities(column: Column, below_thousand: bool = False) -> Floats:
     """The column in its field's base unit. `below_thousand` makes 1,000 mean one."""
-    units = column.rewritten(cell_unit).rewritten(lambda u: simplified(u) or u or column.unit)
+    units = column.rewritten(cell_unit)
+    units = units.rewritten(lambda unit: (simplified(unit) or unit) if unit else column.unit)
     unknown = units.where(lambda unit: unit not in ("", *column.units))
     column.refuse_any(unknown, "has an unknown unit", f"convert it to {' or '.join(column.units)}")
     factors = units.numbers(lambda unit: column.units.get(unit, 1.0))
     digits = column.rewritten(cell_digits)
-    if not below_thousand:
+    if not below_thousand and (doubtful := digits.where(DOUBTFUL.fullmatch)).any():
         marks = decimal_marks(digits)
         # With nothing else to go by, 7.400 is a decimal in kW, but may be thousands in W.
         fits = digits.where(lambda text: {text[-4:-3]} == (marks or {"."}))
-        refuse_doubtful(column, digits.where(DOUBTFUL.fullmatch) & ~fits)
-        refuse_doubtful(column, digits.where(DOUBTFUL.fullmatch) & (factors < 1) & (not marks))
+        refuse_doubtful(column, doubtful & ~(fits & (bool(marks) | (factors >= 1))))
     with np.errstate(over="ignore"):
         values = to_numbers(digits) * factors
     column.refuse_any(~np.isfinite(values), "is not a number", "write one, or remove the row")

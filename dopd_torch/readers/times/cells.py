@@ -30,7 +30,7 @@ _TIME = re.compile(
 )
 # A zone after the time that is more than an offset, such as (CET/CEST), [Europe/Paris] or ET.
 ZONE_NAME = re.compile(r" ?\[.*\]$| ?\([^()]{5,}\)$| [A-Za-z]+/[A-Za-z_/]+$| \(?[ECMP]P?T\)?$")
-_REMARK = re.compile(rf"^'|\*$| DST$| UHR$|{ZONE_NAME.pattern}")
+_REMARK = re.compile(rf"\*$| DST$| UHR$|{ZONE_NAME.pattern}")
 _SPREADSHEET_DAYS = re.compile(r"[3-6]\d{4}(?:[.,]\d+)?")  # 1982 to 2091
 _UNIX_TIME = re.compile(r"(1\d{9})(?:\d{3}){0,3}(?:\.\d+)?")
 _LENGTH_ON_A_CLOCK = re.compile(
@@ -50,7 +50,7 @@ def parse_stamp(text: str, day_first: bool = True) -> tuple[float, float, float]
         return clock, _midnight(year, day, month) + clock % DAY, np.nan
     if unix := _UNIX_TIME.fullmatch(text):
         return float(unix[1]), np.nan, 0.0
-    text = _REMARK.sub("", text.upper())
+    text = _without_remark(text)
     if found := _NUMERIC_DATE.match(text):
         year, month, day = found.group(1, 3, 4)
         if len(year) < 4:
@@ -62,14 +62,14 @@ def parse_stamp(text: str, day_first: bool = True) -> tuple[float, float, float]
         year, month, day = found.groups()
     else:
         return np.nan, np.nan, np.nan
-    seconds, offset = _after_midnight(re.sub("^[-_T, ]+", "", text[found.end() :]))
+    seconds, offset = _after_midnight(text[found.end() :].lstrip("-_T, "))
     return _midnight(year, month, day) + seconds, _midnight(year, day, month) + seconds, offset
 
 
 def parse_time_of_day(text: str) -> tuple[float, float]:
     """The seconds after midnight, and the offset from UTC."""
     # A spreadsheet may put a date before a time of day.
-    text = re.sub(r"^\d{4}-\d\d-\d\d[ T]", "", _REMARK.sub("", text.upper()))
+    text = re.sub(r"^\d{4}-\d\d-\d\d[ T]", "", _without_remark(text))
     return _after_midnight(text) if text[:1].isdigit() else (np.nan, np.nan)
 
 
@@ -79,6 +79,11 @@ def parse_duration(text: str) -> float:
     if not parts or not any(parts.groups()):
         return np.nan
     return float(np.dot([float(part) for part in parts.groups("0")], [DAY, HOUR, 60, 1]))
+
+
+def _without_remark(text: str) -> str:
+    text = text.upper().removeprefix("'")
+    return text if text[-1:].isdigit() else _REMARK.sub("", text)  # The search is slow.
 
 
 # A file has far fewer days and times of day than rows.

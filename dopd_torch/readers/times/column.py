@@ -3,7 +3,7 @@
 import numpy as np
 
 from dopd_torch.errors import InputError
-from dopd_torch.readers.tables.quantities import read_quantities
+from dopd_torch.readers.tables.quantities import cell_digits, read_quantities
 from dopd_torch.readers.tables.table import Column
 from dopd_torch.readers.times.cells import parse_stamp, parse_time_of_day
 from dopd_torch.readers.times.day_order import is_day_first
@@ -18,7 +18,7 @@ SECONDS_PER_UNIT = {
 def read_times(column: Column) -> Seconds | None:
     """Seconds since the earliest row, or None unless all rows have one and the same reading."""
     try:
-        seconds = _numbers(column)
+        seconds = _numbers(column) if cell_digits(column.texts[0]) else _clock_times(column)
     except InputError:
         seconds = _clock_times(column)
     return seconds - seconds.min() if (np.abs(seconds) <= 1e20).all() else None
