@@ -10,6 +10,7 @@ from dopd_torch.algorithms.local import LocalDOPD
 from dopd_torch.algorithms.tracking import TrackingDOPD
 from dopd_torch.errors import InputError
 from dopd_torch.evaluation.bounds import PaperBounds
+from dopd_torch.evaluation.optimality import residuals
 from dopd_torch.evaluation.regret import RegretMeter
 from dopd_torch.network.assumption import check_network
 from dopd_torch.network.distributed import DistributedMixing
@@ -20,6 +21,7 @@ from dopd_torch.penalties import Identity, OneSidedHuber, SmoothMax
 from dopd_torch.problems.base import Problem
 from dopd_torch.problems.stepped import SteppedProblem
 from dopd_torch.sets import Ball, Box, Budget, FixedSumBox, Product, Simplex
+from dopd_torch.solve import Solution, solve
 from dopd_torch.step_sizes import PowerStep
 
 __all__ = [
@@ -47,8 +49,11 @@ __all__ = [
     "RegretMeter",
     "Simplex",
     "SmoothMax",
+    "Solution",
     "SteppedProblem",
     "TrackingDOPD",
     "check_network",
     "mixing_weights",
+    "residuals",
+    "solve",
 ]

@@ -1,6 +1,7 @@
 """What all algorithms share: the state, a call that plays one round, and one that plays many."""
 
 import copy
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Generic, TypedDict, TypeVar, cast
 
@@ -16,7 +17,8 @@ from dopd_torch.engine.probes import is_new
 from dopd_torch.engine.rollout import RoundData, Step, play_rounds
 from dopd_torch.engine.round import Round, RowFunction
 from dopd_torch.engine.rule import Mode, play_round
-from dopd_torch.errors import InputError
+from dopd_torch.engine.trends import watch_trend
+from dopd_torch.errors import InputError, Note
 from dopd_torch.internals import is_differentiated
 from dopd_torch.network.lossy import IN_TRANSIT, Links, LossyMixing
 from dopd_torch.network.mixing import Mixing
@@ -24,6 +26,11 @@ from dopd_torch.network.relay import LocalRows
 from dopd_torch.network.schedule import Graphs, schedule_of
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection, checked_projection, set_or_everything
+
+_UNROLLED = (
+    "gradients through the rounds of {} can be wrong by orders of magnitude, even once x is right, "
+    "since it tunes its own steps; differentiate the result of solve, or the rounds of DOPD"
+)
 
 
 class RuleState(TypedDict):
@@ -63,6 +70,8 @@ class Algorithm(nn.Module, Generic[Fields]):
     is_local: ClassVar[bool] = False  # Whether it keeps local constraints, and takes their `rows`.
     # The constructor's arguments, if it has them, that the harness fills in from the problem.
     set_by_problem: ClassVar[tuple[str, ...]] = ("affine", "equalities")
+    equalities = 0  # How many of the constraint's first columns it keeps at exactly 0.
+    tunes_itself = False  # Whether its steps follow the state, which spoils their derivative.
     _projects_by_round: ClassVar[bool] = False
 
     def __init_subclass__(cls, projects_by_round: bool = False, **options: Any) -> None:
@@ -118,6 +127,12 @@ class Algorithm(nn.Module, Generic[Fields]):
     def clamp_prices(self, state: Fields, least: Tensor, most: Tensor) -> Fields:
         """The state once the agents have brought their prices within these bounds."""
         return cast(Fields, {**state, "lam": cast(RuleState, state)["lam"].clamp(least, most)})
+
+    def prices(self, state: Data, N: Tensor) -> Tensor:
+        """What each agent takes for the Lagrange multiplier of each column of its g, [N, m]."""
+        if self.local_rows is None:
+            return state.lam
+        return state.lam.flatten()[self.local_rows.rows_of_terms()] * self.local_rows.used
 
     def violation_penalty(self) -> RowFunction | None:
         """The paper's F, by which a run's violation is measured: the rule's `penalty`, if any."""
@@ -247,11 +262,15 @@ class Algorithm(nn.Module, Generic[Fields]):
             step = Step(
                 self, (cost, constraint, feasible_set), data is not None, timetable, N, mode
             )
+            done, midway = 0, (0, rows["lam"])
             for latest, records in play_rounds(step, schedule, rows, played, data, trace, compile):
-                rows = latest
+                rows, done = latest, done + len(records["cost"])
+                midway = (done, rows["lam"]) if 2 * done <= rounds else midway
                 parts.append(states.totals(records, batch))
             history = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-            # Whoever made the schedule has no need of its edges, and large ones take time.
+            # Whoever made the schedule judges the run, and needs no edges, which can take time.
+            if schedule is not graphs and self.mixing.agent_ids() is None:
+                watch_trend(history, rows, batch, midway[1], (done - midway[0]) / played.stop)
             graph = (None, None) if schedule is graphs else schedule.edges(played[-1])
             labels = states.labels(batch, x, state)
             return self._closed(rows, played[-1], labels, graph, links, {}), history
@@ -275,8 +294,10 @@ class Algorithm(nn.Module, Generic[Fields]):
         """Called if a graph brings its own weights, which most rules can use."""
 
     def _mode(self, x: Tensor) -> Mode:
-        wanted = self.differentiable or is_differentiated()
-        return Mode.of(x, torch.is_grad_enabled() and wanted)
+        differentiable = torch.is_grad_enabled() and (self.differentiable or is_differentiated())
+        if differentiable and self.tunes_itself and not torch.compiler.is_compiling():
+            warnings.warn(_UNROLLED.format(type(self).__name__), Note, stacklevel=1)
+        return Mode.of(x, differentiable)
 
     def _opened(self, state: Data) -> tuple[Rows, int, Tensor | None, Rows]:
         """A state's fields, its round, its agents' networks if several, and what is in transit."""

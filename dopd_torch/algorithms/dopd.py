@@ -5,9 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch_geometric.data import Data
 
 from dopd_torch.algorithms.base import Algorithm, RuleState
-from dopd_torch.engine.round import Round, RowFunction
+from dopd_torch.engine.round import Round, RowFunction, values_and_gradient
 from dopd_torch.errors import InputError
 from dopd_torch.penalties import Identity
 from dopd_torch.rows import Rows
@@ -57,6 +58,9 @@ class DOPD(Algorithm[RuleState], projects_by_round=True):
         steps = torch.stack([one * self.step_size(first + k) for k in range(count)])
         refuse_negative("the step size", steps)
         return {"step_size": steps}
+
+    def prices(self, state: Data, N: Tensor) -> Tensor:
+        return values_and_gradient(lambda y: (self.penalty(y),), N * state.y, (state.lam / N,))[1]
 
     def update(self, state: RuleState, now: Round) -> RuleState:
         alpha = now.tabulated["step_size"] if now.tabulated else self.step_size(now.t)

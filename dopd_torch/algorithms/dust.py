@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch_geometric.data import Data
 
 from dopd_torch.algorithms.push_sum import PushSumAlgorithm, PushSumState
 from dopd_torch.engine.round import Round, RowFunction
@@ -39,6 +40,9 @@ class DUST(PushSumAlgorithm, projects_by_round=True):
     ) -> None:
         super().__init__(constraint, feasible_set, **options)
         self.affine = affine
+
+    def prices(self, state: Data, N: Tensor) -> Tensor:
+        return state.lam / max(state.t - 1, 1) ** 0.5
 
     def update(self, state: PushSumState, now: Round) -> PushSumState:
         mu, y, w = now.mix(state["mu"], state["y"], state["w"])

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch_geometric.data import Data
 
 from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.engine.checks import shape_checked
@@ -49,6 +50,7 @@ class HardLimit(Algorithm, projects_by_round=True):
             raise InputError(f"demand must be callable on x, not {type(demand).__name__}")
         self.fields = (*algorithm.fields, *_OWN_FIELDS)
         self.push_sum, self.survives_loss = algorithm.push_sum, algorithm.survives_loss
+        self.equalities, self.tunes_itself = algorithm.equalities, algorithm.tunes_itself
         super().__init__(
             algorithm.constraint,
             algorithm.feasible_set,
@@ -80,6 +82,9 @@ class HardLimit(Algorithm, projects_by_round=True):
 
     def clamp_prices(self, state: Rows, least: Tensor, most: Tensor) -> Rows:
         return state | self.algorithm.clamp_prices(_others(state), least, most)
+
+    def prices(self, state: Data, N: Tensor) -> Tensor:
+        return self.algorithm.prices(state, N)
 
     def tabulate(self, first: int, count: int) -> Rows:
         return self.algorithm.tabulate(first, count)

@@ -11,6 +11,12 @@ from dopd_torch.internals import values_of
 from dopd_torch.rows import Rows
 
 
+class NotFinite(InputError):
+    """A NaN or an infinity, from the user's functions or from a run that diverged."""
+
+    agent: int
+
+
 def shape_checked(name: str, function: RowFunction, *shape: int | None) -> RowFunction:
     """`function`, refusing a result of another shape. None stands for any size."""
 
@@ -39,7 +45,10 @@ def refuse_non_finite(t: int, tensors: Rows, ids: Tensor | None = None) -> None:
             continue
         if not np.isfinite(values).all():
             row = int(np.argwhere(~np.isfinite(values))[0, 0])
-            raise InputError(
-                f"round {t}: the {name} of agent {row if ids is None else int(ids[row])} is NaN or "
-                "infinite; cost and constraint must be finite, with finite slopes, on its whole set"
+            agent = row if ids is None else int(ids[row])
+            fault = NotFinite(
+                f"round {t}: the {name} of agent {agent} is NaN or infinite; cost and constraint "
+                "must be finite, with finite slopes, on its whole set"
             )
+            fault.agent = agent
+            raise fault

@@ -109,6 +109,10 @@ class LocalRows(torch.nn.Module):
         last = last.new_zeros(()) if arrivals.complete else last
         return self.relay(self._with_others(prices), self.price_edges, arrivals.prices, last)
 
+    def rows_of_terms(self) -> Tensor:
+        """Where in the keepers' flattened tables each term's row is, [N, S]; -1 for padding."""
+        return self.price_edges[0].long().view_as(self.used).where(self.used, -1)
+
     def _with_others(self, values: Tensor) -> Tensor:
         return (values if self.exchange is None else self.exchange(values)).reshape(-1)
 

@@ -188,6 +188,17 @@ def schedule_of(
     return schedule
 
 
+def repeating(graphs: Graphs, num_agents: int) -> GraphSequence | Schedule:
+    """Graphs for any number of rounds: a list is used in turn."""
+    if isinstance(graphs, GraphSequence | Schedule):
+        return graphs
+    if one := _one_graph(graphs):
+        return GraphSequence.cycle([one], num_agents)
+    if not isinstance(graphs, list | tuple):
+        raise InputError("graphs must be a GraphSequence, one edge_index, or a list of them")
+    return GraphSequence.cycle(graphs, num_agents)
+
+
 def _one_graph(graphs: Any) -> Edges | None:
     if isinstance(graphs, Tensor) and graphs.dim() != 3:
         return graphs, None

@@ -33,6 +33,7 @@ class AdaptiveDOPD(Algorithm[AdaptiveState], projects_by_round=True):
     """
 
     fields = fields_of(AdaptiveState)
+    tunes_itself = True
 
     def start(self, x: Tensor, g: Tensor) -> AdaptiveState:
         column, ranges = torch.zeros_like(x[:, :1]), g.new_zeros(g.size(0), 1 + g.size(1))

@@ -45,6 +45,7 @@ class LocalDOPD(Algorithm[LocalState], projects_by_round=True):
     """
 
     fields = fields_of(LocalState)
+    tunes_itself = True
     push_sum = True  # Any directed graph will do.
     survives_loss = True
     is_local = True

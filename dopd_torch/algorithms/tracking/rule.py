@@ -47,6 +47,7 @@ class TrackingDOPD(Algorithm[TrackingState], projects_by_round=True):
     """
 
     fields = fields_of(TrackingState)
+    tunes_itself = True
     push_sum = True
     survives_loss = True
     tries_points = True
