@@ -20,7 +20,7 @@ from dopd_torch.optimizer import NetworkOptimizer
 from dopd_torch.penalties import Identity, OneSidedHuber, SmoothMax
 from dopd_torch.problems.base import Problem
 from dopd_torch.problems.stepped import SteppedProblem
-from dopd_torch.sets import Ball, Box, Budget, FixedSumBox, Product, Simplex
+from dopd_torch.sets import Ball, Box, Budget, FixedSumBox, Polytope, Product, Simplex
 from dopd_torch.solve import Solution, solve
 from dopd_torch.step_sizes import PowerStep
 
@@ -43,6 +43,7 @@ __all__ = [
     "NetworkOptimizer",
     "OneSidedHuber",
     "PaperBounds",
+    "Polytope",
     "PowerStep",
     "Problem",
     "Product",

@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from baselines.by_numba import NumbaRouting
 from baselines.by_numpy import NumpyDispatch, NumpyRouting
+from baselines.by_osqp import ByOsqp, ByPolytope
 from baselines.by_scipy import ScipyMesh
 from baselines.by_torch import Rollout, SingleCalls, TorchLoop
 from baselines.central_cooper import ByCooper, ByGossip
@@ -66,6 +67,12 @@ CASES = {
     "mesh-10000-compiled": Case("problem=mesh N=10000 compile=true", 256, _MESH),
     "mesh-100000": Case("problem=mesh N=100000", 256, _MESH, 1000),
     "mesh-100000-compiled": Case("problem=mesh N=100000 compile=true", 256, _MESH, 1000),
+    "polytope": Case(
+        ByPolytope,
+        16,
+        {"OSQP to 1e-8": lambda _: ByOsqp(1e-8), "OSQP to 1e-3": lambda _: ByOsqp(1e-3)},
+        same=False,
+    ),
     "single-agent": Case(LibraryCall, 1000, {"Cooper": lambda _: CooperLoop()}),
     "mlps-float32": Case(ByGossip, 96, {"Cooper": lambda _: ByCooper()}, same=False),
 }

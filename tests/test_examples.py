@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import reproduce
 from baselines.central_cooper import ByCooper
-from examples import classifiers, learn_step_size
+from examples import batteries, classifiers, learn_step_size
 from helpers import ROOT
 
 import dopd_torch
@@ -93,3 +93,9 @@ def test_the_wheel_lists_every_package():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     found = {".".join(p.parent.relative_to(ROOT).parts) for p in ROOT.glob("dopd_torch/**/*.py")}
     assert found - set(listed) == set()
+
+
+def test_batteries_get_the_cost_and_the_prices_of_cvxpy():
+    cost_error, price_error = batteries.main(homes=4, hours=6)
+    assert cost_error < 1e-3
+    assert price_error < 1e-2

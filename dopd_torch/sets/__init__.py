@@ -9,6 +9,7 @@ from dopd_torch.sets.base import weighted_projection as weighted_projection
 from dopd_torch.sets.box import Box as Box
 from dopd_torch.sets.box import FixedSumBox as FixedSumBox
 from dopd_torch.sets.box import set_or_everything as set_or_everything
+from dopd_torch.sets.polytope import Polytope as Polytope
 from dopd_torch.sets.product import Product as Product
 from dopd_torch.sets.simplex import Budget as Budget
 from dopd_torch.sets.simplex import Simplex as Simplex
