@@ -130,9 +130,7 @@ class Algorithm(nn.Module, Generic[Fields]):
 
     def prices(self, state: Data, N: Tensor) -> Tensor:
         """What each agent takes for the Lagrange multiplier of each column of its g, [N, m]."""
-        if self.local_rows is None:
-            return state.lam
-        return state.lam.flatten()[self.local_rows.rows_of_terms()] * self.local_rows.used
+        return state.lam if self.local_rows is None else self.local_rows.for_terms(state.lam)
 
     def violation_penalty(self) -> RowFunction | None:
         """The paper's F, by which a run's violation is measured: the rule's `penalty`, if any."""

@@ -5,16 +5,14 @@ from torch import Tensor
 
 from dopd_torch.evaluation.optimality import Candidate, ratio, uneven
 
-_CANCELLED = (
-    1e-6  # The share of the rows' slopes that counts as none, where they oppose each other.
-)
+_CANCELLED = 1e-6  # The share of opposing rows' slopes that counts as none.
 _FARTHEST = {torch.float64: 1e30, torch.float32: 1e12}  # Along a ray, in multiples of its length.
 
 
 def unmet_rows(at: Candidate, prices: Tensor) -> Tensor:
     """The rows that cannot be met together, [networks, m], by Farkas's lemma; or none.
 
-    If the rows, weighed by `prices`, sum to more than 0 whatever the agents do, no x meets them all.
+    If the rows, weighed by `prices`, sum to more than 0 whatever the agents do, no x meets all.
     Each agent looks for its least part in that sum, at every distance down its slope.
     """
     problem, x, network = at.problem, at.x, at.problem.network

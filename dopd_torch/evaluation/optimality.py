@@ -1,7 +1,7 @@
 """How far decisions and prices are from the optimality (KKT) conditions, in any units.
 
-Each residual is relative, and is taken entry by entry, so that a small agent, variable or row counts
-as much as a large one. If all are below a tolerance, the conditions hold for a problem whose
+Each residual is relative, and is taken entry by entry, so that a small agent, variable or row
+counts as much as a large one. If all are below a tolerance, the conditions hold for a problem whose
 decisions and slopes differ from these by about that share.
 """
 

@@ -4,8 +4,8 @@ For any step s > 0, an optimum and its prices p solve
 
     F_i = x_i - P_i[x_i - s (grad f_i + grad g_i' p)] = 0,      F_0 = sum_i g_i = 0 in binding rows.
 
-So a change dF, from whatever the functions close over, moves them by -K^-1 dF, with K the Jacobian of
-F. K has a block for each agent and a border for the rows, so it is solved in time linear in N.
+So a change dF, from whatever the functions close over, moves them by -K^-1 dF, with K the Jacobian
+of F. K has a block for each agent and a border for the rows, so is solved in time linear in N.
 """
 
 import warnings
@@ -58,7 +58,7 @@ class _Bordered:
     """The matrix [[diag(A), B], [C, 0]]: A is [N, n, n], B is [N, n, m], and C is [N, m, n]."""
 
     def __init__(self, problem: FixedProblem, blocks: tuple[Tensor, ...], least: Tensor) -> None:
-        """`blocks` are A, B, C and nearly A^-1. A row that answers by less than `least` is left out."""
+        """`blocks` are A, B, C and nearly A^-1. Rows that answer by less than `least` are cut."""
         self.problem, self.blocks, self.least = problem, blocks, least
         _, B, C, inverse = blocks
         schur = problem.total(C @ inverse @ B).nan_to_num(0, 0, 0)
@@ -86,35 +86,24 @@ class _Bordered:
 
 
 class _Derivative:
-    """Newton's method sharpens a copy of the optimum, since a derivative is only as exact as that."""
+    """K at the optimum, F there as `conditions` for autograd to follow, and what may be wrong."""
 
     def __init__(self, at: Candidate, price: Tensor, solved: Tensor) -> None:
-        self.problem, self.stiffness = problem, _ = at.problem, at.stiffness
+        self.problem = problem = at.problem
         x, network, eps = at.x, problem.network, torch.finfo(at.x.dtype).eps
         if len(x) * (x.size(1) + price.size(1)) ** 2 > _MOST_NUMBERS:
             raise InputError(f"N (n + m)^2 is above {_MOST_NUMBERS:.0e}; use smaller agents")
         widest = problem.worst(x.abs())[network, None]
         self.size = x.abs().where(~at.is_zero, widest.where(widest > 0, 1))
-        lengths = (self.size / self.stiffness).where(self.stiffness > 0, 1)
+        lengths = (self.size / at.stiffness).where(at.stiffness > 0, 1)
         self.step = lengths.amin(1, True).maximum(eps ** (1 / 3) * lengths.amax(1, True))
-        self.curvature = _PROXIMAL / lengths.maximum(widest / self.stiffness).nan_to_num(1, 1)
-        margin = max(1e-8, 100 * eps)
+        self.curvature = _PROXIMAL / lengths.maximum(widest / at.stiffness).nan_to_num(1, 1)
+        self.margin = max(1e-8, 100 * eps)
         # Off a corner to one side, which also takes it off a pinned entry's two bounds.
-        self.nudge = (margin * self.step * self.stiffness + 8 * eps * self.size) * uneven(x)
+        self.nudge = (self.margin * self.step * at.stiffness + 8 * eps * self.size) * uneven(x)
         self.binds = (price != 0) | (torch.arange(price.size(1)).to(price) < problem.equalities)
 
-        sharp = torch.ones_like(solved)
-        for _ in range(_NEWTON_STEPS):
-            self.matrix, values, corners = self._linearised(x, price)
-            dx, dprice = (part.to(x) for part in self.matrix.solve(*values)[:2])
-            distance = problem.worst(dx.abs() / self.size)
-            sharp &= distance < 0.1
-            if (distance[sharp] <= max(margin, 1e3 * eps)).all():
-                break
-            x = problem.project(x - dx).where(sharp[network, None], at.x)
-            price = (price - dprice).where(sharp[:, None], price)
-        sharp &= distance <= 100 * margin
-
+        x, price, smooth = self._polished(x, price)
         with torch.enable_grad():
             (_, g), slope = values_and_gradient(
                 lambda x: (problem.cost(x), problem.constraint(x)),
@@ -124,24 +113,50 @@ class _Derivative:
             )
             moved = problem.project(x - self.step * slope + self.nudge)
             self.conditions = -moved, problem.total(g) * self.binds
-
-        # A row on the edge of binding has both no price to speak of and no room.
-        worth = price[network] * at.row_size
-        priceless = worth <= margin * problem.total((at.stiffness * at.size).sum(1))[network, None]
-        tight = problem.row_sums(g.detach()) >= -margin * at.row_size
-        on_edge = (priceless & tight)[:, problem.equalities :].any(1)
-        kinked = problem.total((corners | on_edge).long()) > 0
-        # If K is singular, a scattered right-hand side cannot be met.
-        wanted = self.size * uneven(x) * (2 + torch.arange(len(x)).to(x).sin()[:, None])
-        row_size = ratio(problem.total(at.row_size), problem.total(torch.ones_like(at.row_size)))
-        missed_x, missed_rows = self.matrix.solve(wanted, row_size * uneven(price) * self.binds)[2:]
-        missed = problem.worst(missed_x.abs() / self.size)
-        singular = missed.maximum(ratio(missed_rows.abs(), row_size).amax(1)) > 1e-3
         self.faults = {
             "was not reached": ~solved,
-            "or its price is not unique, so it has no derivative": singular,
-            "is at a kink, or on the edge of binding, so it has no derivative": kinked | ~sharp,
+            "or its price is not unique, so it has no derivative": self._is_singular(at),
+            "is at a kink, or on the edge of binding, so it has no derivative": ~smooth
+            | self._has_row_on_edge(at, g.detach(), price),
         }
+
+    @torch.no_grad()
+    def _polished(self, start: Tensor, price: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The optimum after Newton's method, since a derivative is only as exact as its point.
+
+        The third value says in which networks the method converged, off any corner of the sets.
+        """
+        problem, x, eps = self.problem, start, torch.finfo(start.dtype).eps
+        near = torch.ones_like(price[:, 0], dtype=torch.bool)
+        for _ in range(_NEWTON_STEPS):
+            self.matrix, values, corners = self._linearised(x, price)
+            dx, dprice = (part.to(x) for part in self.matrix.solve(*values)[:2])
+            distance = problem.worst(dx.abs() / self.size)
+            near &= distance < 0.1
+            if (distance[near] <= max(self.margin, 1e3 * eps)).all():
+                break
+            x = problem.project(x - dx).where(near[problem.network, None], start)
+            price = (price - dprice).where(near[:, None], price)
+        converged = near & (distance <= 100 * self.margin)
+        return x, price, converged & (problem.total(corners.long()) == 0)
+
+    def _has_row_on_edge(self, at: Candidate, g: Tensor, price: Tensor) -> Tensor:
+        """Whether some row has neither a price to speak of nor room."""
+        problem, network = self.problem, self.problem.network
+        stakes = problem.total((at.stiffness * at.size).sum(1))[network, None]
+        priceless = price[network] * at.row_size <= self.margin * stakes
+        tight = problem.row_sums(g) >= -self.margin * at.row_size
+        return problem.total((priceless & tight)[:, problem.equalities :].sum(1)) > 0
+
+    def _is_singular(self, at: Candidate) -> Tensor:
+        """If K is, a scattered right-hand side cannot be met."""
+        problem, x = self.problem, at.x
+        wanted = self.size * uneven(x) * (2 + torch.arange(len(x)).to(x).sin()[:, None])
+        row_size = ratio(problem.total(at.row_size), problem.total(torch.ones_like(at.row_size)))
+        rows = row_size * uneven(row_size) * self.binds
+        missed_x, missed_rows = self.matrix.solve(wanted, rows)[2:]
+        missed = problem.worst(missed_x.abs() / self.size)
+        return missed.maximum(ratio(missed_rows.abs(), row_size).amax(1)) > 1e-3
 
     def pull_back(self, by_x: Tensor, by_price: Tensor) -> tuple[Tensor, Tensor]:
         """Gradients with respect to the `conditions`."""

@@ -113,6 +113,10 @@ class LocalRows(torch.nn.Module):
         """Where in the keepers' flattened tables each term's row is, [N, S]; -1 for padding."""
         return self.price_edges[0].long().view_as(self.used).where(self.used, -1)
 
+    def for_terms(self, values: Tensor) -> Tensor:
+        """The keepers' values for their rows, [N, K], in the places of those rows' terms."""
+        return self._with_others(values)[self.rows_of_terms()] * self.used
+
     def _with_others(self, values: Tensor) -> Tensor:
         return (values if self.exchange is None else self.exchange(values)).reshape(-1)
 

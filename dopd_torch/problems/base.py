@@ -44,7 +44,13 @@ class Problem(ABC):
     local_rows: Tensor | None = None
     local_keepers: Tensor | None = None
     has_islands = False  # Whether the graph may be split, as no row spans two of its parts.
+    # Whether `cost`, `constraint` and the set depend on their arguments alone, so can be replayed.
+    traceable = False
     rounds_played = 0  # The round after which the report is asked for.
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.traceable = vars(cls).get("traceable", False)  # A promise is not inherited.
 
     def __init__(self, graph: GraphSequence, seed: int = 0, **agents: Tensor) -> None:
         self.graph, self.N = graph, graph.num_agents
@@ -163,8 +169,12 @@ def fresh(problem: Problem, agents: Rows | None = None) -> Problem:
     return other
 
 
+def draw_of(problem: Problem, t: int) -> Rows:
+    return {name: values[0] for name, values in fresh(problem).draw(torch.tensor([t])).items()}
+
+
 def first_draw(problem: Problem) -> Rows:
-    return {name: values[0] for name, values in fresh(problem).draw(torch.tensor([1])).items()}
+    return draw_of(problem, 1)
 
 
 def row_sums(problem: Problem, g: Tensor) -> Tensor:

@@ -128,11 +128,14 @@ class _Run:
                             f"Go on with resume={shown(self.folder)}",
                         )
                         raise SystemExit(128 + (signals[0] if signals else signal.SIGTERM))
-        summary = self.ranks.on_lead(lambda: self.report.finish())
         exchange = (rounds.algorithm.local_rows or rounds.schedule.wiring).exchange
         if exchange is not None and saved_at < config.T:
             sent = exchange.bytes_sent / (config.T - saved_at)
             self._say(f"{self.ranks.count} ranks; rank 0 sent {sent:,.0f} bytes a round.")
+        prices = rounds.algorithm.prices(rounds.state, torch.tensor(self.shard.N))
+        last = self.shard.gather({"x": rounds.state.x, "prices": prices})
+        self.ranks.on_lead(lambda: self.history.judge(last["x"].cpu(), last["prices"].cpu()))
+        summary = self.ranks.on_lead(lambda: self.report.finish())
         if self.is_lead:
             self._say(*self.report.closing_lines(summary))
         if signals:  # A sweep must not go on to its next run.

@@ -97,7 +97,7 @@ class Rounds:
             graphs=self.schedule,
             rounds=count,
             compile=self.compile,
-            trace=True,
+            trace=problem.traceable,
             **given,
         )
         if "network_cost" in history:

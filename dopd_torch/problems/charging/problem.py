@@ -24,6 +24,7 @@ class Charging(Problem):
     """
 
     affine = True
+    traceable = True
 
     def __init__(
         self,

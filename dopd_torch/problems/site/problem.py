@@ -40,6 +40,7 @@ class Site(SteppedProblem):
     """
 
     affine = True
+    traceable = True
 
     def __init__(
         self,

@@ -3,6 +3,8 @@
 import math
 import sys
 import time
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import torch
@@ -10,10 +12,12 @@ from torch import Tensor
 
 from dopd_torch.engine.round import RowFunction
 from dopd_torch.evaluation.hindsight import best_fixed
+from dopd_torch.evaluation.optimality import FixedProblem
 from dopd_torch.evaluation.regret import Score
-from dopd_torch.problems.base import Problem, first_draw
+from dopd_torch.problems.base import Problem, draw_of
 from dopd_torch.problems.optimum import NoOptimum, Optimum
 from dopd_torch.rows import Rows, resize
+from dopd_torch.runner.results.outcome import Curves, outcome, round_problem
 
 # The curves' names in TensorBoard and metrics.csv, where they differ from summary.json's.
 TAGS = {
@@ -28,6 +32,7 @@ TAGS = {
     "y_disagreement": "disagreement/y",
     "lam_norm": "multipliers/norm",
 }
+_JUDGED_ROUNDS = 8
 _NOT_CURVES = ("T", "hindsight_kind", "hindsight_error", "steps", "unsolved_steps")
 
 
@@ -55,6 +60,7 @@ class History:
         self.scores = [Score(penalty, problem.equalities) for problem in problems]
         self.sums: list[dict[str, float]] = [{} for _ in problems]
         self.points: list[dict[str, Any]] = []
+        self.outcomes: list[dict[str, Any]] = [{} for _ in problems]
         self.loop_seconds = 0.0
         self.decisions: list[Tensor] = []
         self._warned = False
@@ -88,6 +94,24 @@ class History:
 
     def regret(self, k: int, t: int) -> dict[str, Any]:
         return self.scores[k].report(self._optimum(self.problems[k], t))
+
+    def judge(self, x: Tensor, prices: Tensor) -> None:
+        """Give each run its status, from the last decisions and prices of all agents."""
+        for k, problem in enumerate(self.problems):
+            own = resize(x.split(problem.N)[k], problem.start().shape)
+            rounds, course = self.last_rounds(k)
+            last = next(rounds)
+            price = resize(prices.split(problem.N)[k], last.constraint(own).shape)
+            self.outcomes[k] = outcome(chain([last], rounds), own, price, course)
+
+    def last_rounds(self, k: int) -> tuple[Iterator[FixedProblem], Curves]:
+        """The problems of run k's last rounds, latest first, and the curves that led there."""
+        problem, T = self.problems[k], self.points[-1]["t"]
+        rounds = (
+            round_problem(problem, draw_of(problem, t), problem.feasible_set())
+            for t in range(T, 0, -1)[:_JUDGED_ROUNDS]
+        )
+        return rounds, [(point["t"], point["runs"][k]) for point in self.points]
 
     def finish(self) -> None:
         """Hand the problems what they need for the final files."""
@@ -136,7 +160,7 @@ def fingerprint(problems: list[Problem]) -> Tensor:
     """Numbers that change if the problem's code or its generated instance does."""
     marks = []
     for problem in problems:
-        start, draw = problem.start().double(), first_draw(problem)
+        start, draw = problem.start().double(), draw_of(problem, 1)
         x = problem.feasible_set()(start + torch.arange(start.numel()).view_as(start) % 3)
         values = problem.cost(x, draw), problem.constraint(x, draw), problem.graph.edge_index
         marks.append([float(value.double().nan_to_num().norm()) for value in values])

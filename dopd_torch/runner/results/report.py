@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from dopd_torch.evaluation.status import Status
 from dopd_torch.problems.stepped import is_stepped
 from dopd_torch.readers.messages import counted
 from dopd_torch.runner.results.board import Board
@@ -20,6 +21,7 @@ from dopd_torch.runner.results.folder import replacing
 from dopd_torch.runner.results.history import History, curves
 
 _SUMMARY_VERSION = 1
+_BY_GRAVITY = (Status.OPTIMAL, Status.ROUND_LIMIT, Status.INFEASIBLE, Status.DIVERGED)
 _NOT_DRAWN = ("regret/total", "violation/total", "cost/total", "cost/hindsight", "missing_kwh")
 
 
@@ -78,7 +80,7 @@ class Report:
             for name, table in tables.items():
                 _write_csv(path / f"{name}.csv", *table)
             self._write_table(path)
-            finals.append(history.points[-1]["runs"][k] | problem.facts())
+            finals.append(history.points[-1]["runs"][k] | history.outcomes[k] | problem.facts())
             summary = header | {"seed": self.seeds[k], "runs": 1} | finals[-1]
             _write_json(path / "summary.json", summary)
         if len(self.seeds) > 1:
@@ -89,6 +91,8 @@ class Report:
             }
             kinds = [run["hindsight_kind"] for run in finals]
             summary["hindsight_kind"] = next((kind for kind in kinds if kind != "exact"), "exact")
+            summary["status"] = max((run["status"] for run in finals), key=_BY_GRAVITY.index)
+            summary["residuals"] = _over_seeds([run["residuals"] for run in finals], max)
             for name, statistic in (("spread", _deviation), ("least", min), ("greatest", max)):
                 summary[name] = _over_seeds(finals, statistic)
             _write_json(self.folder / "summary.json", summary)

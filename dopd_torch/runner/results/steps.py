@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -9,10 +10,12 @@ from torch import Tensor
 
 from dopd_torch.errors import Note
 from dopd_torch.evaluation.hindsight import step_optimum
+from dopd_torch.evaluation.optimality import FixedProblem
 from dopd_torch.problems.optimum import NoOptimum, Optimum
 from dopd_torch.problems.stepped import SteppedProblem, step_draw
 from dopd_torch.rows import Rows
 from dopd_torch.runner.results.history import History, horizons
+from dopd_torch.runner.results.outcome import Curves, round_problem
 
 _POINTS = 100  # About this many evenly spaced, besides the early ones.
 _MOST_NAMED = 20
@@ -60,6 +63,12 @@ class StepHistory(History):
         values = self.scores[k].report(optimum)
         counts = {"steps": len(steps), "unsolved_steps": len(steps) - len(solved)}
         return values | {"T": t, "dynamic_regret": values["regret"], **counts}
+
+    def last_rounds(self, k: int) -> tuple[Iterator[FixedProblem], Curves]:
+        problem, steps = self.problems[k], self.steps[k]
+        problem.totals = steps[-2]["done"] if len(steps) > 1 else {}
+        draw, problem.totals = step_draw(problem, len(steps)), steps[-1]["done"]
+        return iter([round_problem(problem, draw, problem.step_set(draw))]), []
 
     def finish(self) -> None:
         for problem, steps in zip(self.problems, self.steps, strict=True):
