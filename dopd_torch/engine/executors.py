@@ -156,6 +156,8 @@ class Compiled(Eager):
         given = _fresh(inputs if self._looped else pick(inputs, 0))
         for values in given.values() if self._looped else ():
             internals.of_any_length(values)
+        if self._looped:  # A scan's inputs must not share memory, as x and g do if g(x) = x.
+            state = {name: values.clone() for name, values in state.items()}
         try:
             function = _compiled(self._looped)
             result, compiled = internals.call_compiled(function, self.step, _fresh(state), given)
