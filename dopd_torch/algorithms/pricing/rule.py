@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from dopd_torch.algorithms.base import Algorithm, fields_of, initial
+from dopd_torch.algorithms.equalities import checked_equalities, is_equality
 from dopd_torch.algorithms.pricing import scaling
 from dopd_torch.algorithms.pricing.state import RELEASED_NAMES, PricingState
 from dopd_torch.algorithms.scales import nonzero
-from dopd_torch.engine.round import Round
-from dopd_torch.rows import Rows
+from dopd_torch.engine.round import Round, RowFunction
+from dopd_torch.network.mixing import Mixing
+from dopd_torch.rows import Rows, renamed
 
 
 class Pricing(Algorithm[PricingState], projects_by_round=True):
@@ -21,9 +23,11 @@ class Pricing(Algorithm[PricingState], projects_by_round=True):
     cost, and G of each row. With I for the integral term, and a tilde for a mixed value:
 
         y_i <- (y_i + new g_i - old g_i)~
-        u_i  = I~_i + 0.1 C~_i
+        u_i  = |I~_i| + 0.1 C~_i
         I_i <- clamp(I~_i + u_i y_i / (30 B_i), 0, ceiling_i (the highest C)~_i)
         x_i <- [I_i + u_i y_i / max(B_i, 30 |the change in y_i|)]_+ / G~_i
+
+    For an equality, [.]_+ is left out and the clamp is symmetric about 0.
 
     `lam` is I / G. The band B_i is the larger of |y_i| and a mixed running mean of
     |y_i| + 15 [|y_i - its quick mean| - |its slow mean|]_+. So a steady violation moves a price
@@ -32,19 +36,27 @@ class Pricing(Algorithm[PricingState], projects_by_round=True):
     """
 
     fields = fields_of(PricingState)
+    equalities = 0
+    is_late = False  # Whether a price is first used a step after the round that quotes it.
+
+    def __init__(
+        self, constraint: RowFunction, equalities: int = 0, mixing: Mixing | None = None
+    ) -> None:
+        super().__init__(constraint, mixing=mixing)
+        self.equalities = checked_equalities(equalities)
 
     def start(self, x: Tensor, g: Tensor) -> PricingState:
         zeros = {name: torch.zeros_like(g) for name in self.fields}
         return cast(PricingState, {**zeros, **initial(x, g), "ceiling": torch.ones_like(g)})
 
     def upgraded(self, state: Rows) -> Rows:
-        return {RELEASED_NAMES.get(name, name): values for name, values in state.items()}
+        return renamed(state, RELEASED_NAMES)
 
     def calibrates(self, t: int) -> bool:
         return t % scaling.REVIEW == 0
 
     def calibrate(self, state: PricingState, now: Round) -> PricingState:
-        return scaling.with_ceiling(state, int(now.t))
+        return scaling.with_ceiling(state, int(now.t), self.equalities)
 
     def update(self, state: PricingState, now: Round) -> PricingState:
         g = now.constraint(state["x"])
@@ -55,18 +67,27 @@ class Pricing(Algorithm[PricingState], projects_by_round=True):
             *(state["band"], state["quick_mean"], state["slow_mean"]),
             *(state["f_slope"], state["f_peak"], state["g_slope"]),
         )
-        width = band.maximum(y.abs()).clamp(min=torch.finfo(y.dtype).tiny)
+        width = band.maximum(y.abs()).clamp_min_(torch.finfo(y.dtype).tiny)
         # While costs are flat, any unit will do.
-        unit = integral.add(nonzero(f_slope), alpha=scaling.SEED)
-        integral = integral.addcmul(unit, y / width, value=scaling.INTEGRAL_GAIN).relu()
-        integral = integral.minimum(nonzero(f_peak) * state["ceiling"])
+        unit = integral.abs().add_(nonzero(f_slope), alpha=scaling.SEED)
+        most = nonzero(f_peak) * state["ceiling"]
+        integral = integral.addcmul(unit, y / width, value=scaling.INTEGRAL_GAIN)
+        integral = self._signed(integral.clamp(-most, most))
         # An optimiser that answers a price within a step or two would otherwise chatter.
-        width = width.maximum((y - state["y"]).abs() * (2 * scaling.NOISE_MARGIN))
+        change = y - state["y"]
+        width = width.maximum(change.abs() * (2 * scaling.NOISE_MARGIN))
+        # A late price would set momentum swinging, so it has half the gain and looks two steps on.
+        error = change.add(y, alpha=0.5) if self.is_late else y
         divisor = torch.threshold(g_slope, 0, torch.inf)
-        price = integral.addcmul(unit, y / width).relu() / divisor
+        price = self._signed(integral.addcmul(unit, error / width)) / divisor
         now.gradient(state["x"], price)
 
         state = state | {"x": price, "lam": integral / divisor, "y": y, "g": g}
         state |= {"integral": integral, "band": band, "quick_mean": quick, "slow_mean": slow}
         state |= {"f_slope": f_slope, "f_peak": f_peak, "g_slope": g_slope}
         return scaling.with_band(state, int(now.t))
+
+    def _signed(self, prices: Tensor) -> Tensor:
+        if not self.equalities:
+            return prices.relu()
+        return prices.where(is_equality(prices, self.equalities), prices.relu())

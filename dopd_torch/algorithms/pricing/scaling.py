@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from dopd_torch.algorithms.equalities import violation
 from dopd_torch.algorithms.pricing.state import PricingState
 from dopd_torch.algorithms.scales import nonzero
 
@@ -11,6 +12,9 @@ SEED = 0.1  # A price grows from this share of the one at which the two slopes b
 INTEGRAL_GAIN = 1 / 30
 NOISE_MARGIN = 15  # Noise and oscillation move a price by about 1 / NOISE_MARGIN of itself.
 REVIEW, _PROGRESS = 64, 0.97  # A violation that keeps more than this for so long has stalled.
+# A rate's proxy steepens as the limit is neared, so the price that it needs is often above the one
+# at which the first slopes balanced.
+PROXY_CEILING = 4
 _AT_CEILING = 0.75  # An integral above this share of its ceiling presses against it.
 _QUICK, _SLOW = 5, 20  # The rounds that a running mean remembers.
 _KEEPS_UP, _STANDS_OUT = 0.4, 0.2  # The least quick / slow mean, and slow mean / noise, that last.
@@ -19,23 +23,25 @@ _NEARLY_MET = 0.02  # In bands.
 _ROUNDS_PER_PASS = 32  # Measuring the slopes costs a backward pass for the cost and for each row.
 
 
-def wants_slopes(state: PricingState, t: int) -> bool:
+def wants_slopes(state: PricingState, t: int, equalities: int) -> bool:
     if t & (t - 1) == 0 or t % (_ROUNDS_PER_PASS * (1 + state["g"].size(1))) == 0:
         return True
     # A row that was flat so far, as a hinge is, can have no price until it is measured.
-    return not state["g_slope"].all() and bool((state["y"][state["g_slope"] == 0] > 0).any())
+    if state["g_slope"].all():
+        return False
+    return bool((violation(state["y"], equalities)[state["g_slope"] == 0] > 0).any())
 
 
-def with_slopes(state: PricingState, t: int, slopes: Tensor) -> PricingState:
+def with_slopes(state: PricingState, t: int, slopes: Tensor, equalities: int) -> PricingState:
     """Take in `slopes`, [N, 1 + m]: |grad f_i|, then each |grad g_ij|. `lam` stays as it is."""
     kept = torch.ones_like(state["integral"])
     if t & (t - 1) == 0:
         # Old slopes fade, or those of a steep start would let noise swing a low price. Under a
         # slack row they stay: there the cost's slope dies away, and says nothing of a later price.
-        kept = kept.masked_fill(state["integral"] > 0, _FADE)
+        kept = kept.masked_fill(state["integral"] != 0, _FADE)
     g_slope = (kept * state["g_slope"]).maximum(slopes[:, 1:])
     # Nor does it while the price is still too low.
-    kept = kept.where(state["slow_mean"] < _NEARLY_MET * state["band"], 1)
+    kept = kept.where(violation(state["slow_mean"], equalities) < _NEARLY_MET * state["band"], 1)
     return state | {
         "f_slope": (kept * state["f_slope"]).maximum(slopes[:, :1]),
         "f_peak": state["f_peak"].maximum(slopes[:, :1]),
@@ -59,15 +65,15 @@ def with_band(state: PricingState, t: int) -> PricingState:
     return state | {"band": band, "quick_mean": quick, "slow_mean": slow}
 
 
-def with_ceiling(state: PricingState, t: int) -> PricingState:
+def with_ceiling(state: PricingState, t: int, equalities: int) -> PricingState:
     """Double a ceiling that holds a price down while the violation has stalled.
 
     Adam moves no faster for a higher price, so with no ceiling a slow start would wind the price
     up without end. It starts where the slopes balance, which is too low if a steep agent is stuck.
     """
-    ceiling, mean = state["ceiling"], state["slow_mean"]
+    ceiling, mean = state["ceiling"], violation(state["slow_mean"], equalities)
     # Doubling in any other case would bring back that wind-up.
-    pressed = state["integral"] > _AT_CEILING * ceiling * nonzero(state["f_peak"])
+    pressed = state["integral"].abs() > _AT_CEILING * ceiling * nonzero(state["f_peak"])
     stalled = mean >= _PROGRESS * state["reviewed_mean"]
     # A limit that is out of reach must not make the price overflow.
     raised = (2 * ceiling).clamp(max=t)

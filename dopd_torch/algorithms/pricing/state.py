@@ -20,4 +20,4 @@ class PricingState(RuleState):
     g_slope: Tensor  # The length of the row's gradient, lately.
 
     ceiling: Tensor  # The anti-windup limit on the integral, in units of f_peak.
-    reviewed_mean: Tensor  # slow_mean at the last review of the ceiling.
+    reviewed_mean: Tensor  # The violation in slow_mean at the last review of the ceiling.
