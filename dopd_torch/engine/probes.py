@@ -94,8 +94,8 @@ def warn_of_blind_spots(now: Round, x: Tensor, ids: Tensor | None) -> None:
             warn_of_no_gradient(f"the {name} of agent {agent} changes with x")
 
 
-def warn_of_no_gradient(what: str) -> None:
-    advice = "compute it in torch, without .item(), .detach(), no_grad or NumPy"
+def warn_of_no_gradient(what: str, more_advice: str = "") -> None:
+    advice = "compute it in torch, without .item(), .detach(), no_grad or NumPy" + more_advice
     warnings.warn(f"{what} but has no gradient, so it counts as constant; {advice}", Note, 2)
 
 

@@ -12,15 +12,17 @@ from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.engine.round import RowFunction
 from dopd_torch.engine.state import State, contents
 from dopd_torch.errors import InputError
+from dopd_torch.optimizer.gradients import gradients, is_reentrant
+from dopd_torch.optimizer.mover import Mover
 from dopd_torch.optimizer.weights import Weights
 from dopd_torch.penalties import Identity
 
 
-class ByAlgorithm:
+class ByAlgorithm(Mover):
     def __init__(self, weights: Weights, make: Callable[..., Algorithm], options: dict) -> None:
-        self.weights, self.make, self.options = weights, make, options
+        self.make, self.options = make, options
         try:
-            self.rule = make(Identity(), weights, **options)  # Each step brings its own constraint.
+            rule = make(Identity(), weights, **options)  # Each step brings its own constraint.
         except TypeError:
             if not (inspect.isclass(make) and (unknown := set(options) - _keywords(make))):
                 raise
@@ -28,16 +30,22 @@ class ByAlgorithm:
                 f"{make.__name__} has no option {min(unknown)!r}; settings of a "
                 "torch optimiser go to the one that you pass as base="
             ) from None
-        if self.rule.tries_points:
-            name = type(self.rule).__name__
+        if rule.tries_points:
+            name = type(rule).__name__
             raise InputError(
                 f"{name} tries the losses at other weights, which a step is not given; "
                 f"leave algorithm out, or call {name} itself"
             )
+        self.__setstate__({"weights": weights, "rule": rule})
 
-    def play(self, state: Data | None, losses: Tensor, constraints: Tensor, graph: tuple) -> Data:
-        """The next state. Its `x` is written into the models."""
-        weights, held = self.weights, self.weights.held
+    def backward(self, losses: Tensor, constraints: Tensor, graph: tuple) -> None:
+        weights, held, state = self.weights, self.weights.held, self.state
+        looks = state is None or state.t & (state.t - 1) == 0  # Walking the graph takes time.
+        if looks and is_reentrant(losses, constraints):
+            raise InputError(
+                "without base, a step cannot see the parameters inside "
+                "checkpoint(use_reentrant=True); pass use_reentrant=False"
+            )
         cost, constraint = self._as_function(losses), self._as_function(constraints)
         if state is None:
             weights.take_in_unfrozen()
@@ -58,8 +66,12 @@ class ByAlgorithm:
         except BaseException:
             weights.hold(held)  # The caller still has the state of the old columns.
             raise
-        weights.write(state.x)
-        return state
+        self.state = state
+
+    def move(self) -> None:
+        if self.state is not None:
+            self.weights.write(self.state.x)
+            self.reach.watch(self.state.y, self.state.t - 1)
 
     def _start(self, x: Tensor, constraint: RowFunction) -> Data:
         return self.make(constraint, self.weights, **self.options).init(x)
@@ -104,13 +116,4 @@ class _Computed(torch.autograd.Function):
         values, weights = ctx.source
         if not values.requires_grad:
             return None, None
-        parameters = weights.trainable()
-        gradients = torch.autograd.grad(
-            values,
-            parameters,
-            weight,
-            retain_graph=True,
-            create_graph=weight.requires_grad,  # The slopes of many rows are found that way.
-            materialize_grads=True,
-        )
-        return weights.flatten(dict(zip(parameters, gradients, strict=True))), None
+        return weights.flatten(gradients(values, weight, weights.trainable())), None

@@ -1,7 +1,8 @@
 """A step in which the user's own optimiser moves the weights, and the network finds the prices."""
 
 import warnings
-from typing import cast
+from contextlib import suppress
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -10,14 +11,37 @@ from torch_geometric.data import Data
 
 from dopd_torch.algorithms.pricing import Pricing, scaling
 from dopd_torch.algorithms.pricing.state import PricingState
+from dopd_torch.engine.checks import refuse_non_finite
 from dopd_torch.engine.state import State, contents
 from dopd_torch.errors import InputError, Note
+from dopd_torch.optimizer.gradients import slopes_of
+from dopd_torch.optimizer.mover import Mover
 from dopd_torch.optimizer.weights import Weights
 from dopd_torch.penalties import Identity
-from dopd_torch.sets import checked_projection, norms
+from dopd_torch.sets import checked_projection
 
 
-class ByBase:
+class Batch(NamedTuple):
+    """What a round needs of one micro-batch, or of their sum."""
+
+    f: Tensor
+    g: Tensor
+    slopes: Tensor | None  # [N, 1 + m], in the steps that measure them.
+    graph: tuple
+
+
+class ByBase(Mover):
+    """Gathers a step's micro-batches, and plays one round of `Pricing` for them.
+
+    A gradient needs its prices, and the round that finds them needs the whole step's constraints.
+    While each step has had one batch, the round comes first. From the first step that has more, it
+    comes last, and gradients are taken at the prices of the step before.
+    """
+
+    base: Optimizer
+    rule: Pricing
+    batches: list[tuple[Batch, float]]  # Each with the factor that a trainer put on its gradient.
+
     def __init__(self, weights: Weights, base: Optimizer, options: dict) -> None:
         if not isinstance(base, Optimizer):
             raise InputError(
@@ -25,66 +49,157 @@ class ByBase:
                 "for unlike settings, give it a parameter group for each agent"
             )
         if isinstance(base, torch.optim.LBFGS):
-            raise InputError("LBFGS needs a closure, which a step is not given; use Adam or SGD")
-        if unknown := sorted(set(options) - {"mixing"}):
+            raise InputError(
+                "LBFGS calls its closure many times in a step, which has one round of messages; "
+                "use Adam or SGD"
+            )
+        if unknown := sorted(set(options) - {"mixing", "equalities"}):
             raise InputError(
                 f"with base, which moves the weights, there is no option {unknown[0]!r}; "
                 "leave it out, or give it to the base optimiser"
             )
-        self.weights, self.base, self.rule = weights, base, Pricing(Identity(), **options)
-        self._checked: list[int] = []
-        self._check_base()
-
-    def play(self, state: Data | None, losses: Tensor, constraints: Tensor, graph: tuple) -> Data:
-        """The next state. The gradients at its prices replace each parameter's `.grad`."""
-        self._check_base()
-        # A tracker keeps every rounding error for good, and these tensors are tiny.
-        dtype = torch.float32 if losses.is_mps else torch.float64
-        f, g = losses.detach().to(dtype), constraints.detach().to(dtype)
-        if state is None:
-            state = Pricing(lambda _: g, mixing=self.rule.mixing).init(torch.zeros_like(g))
-        elif state.x.device != g.device:
-            state = state.clone().to(g.device)
-        rows, t = cast(PricingState, self.rule.upgraded(contents(state))), state.t
-        if scaling.wants_slopes(rows, t):
-            columns = [(losses, torch.ones_like(losses))]
-            columns += [(constraints, row.expand_as(g)) for row in torch.eye(g.size(1)).to(g)]
-            slopes = torch.cat([self._slopes(*column, g) for column in columns], 1)
-            state = State(**scaling.with_slopes(rows, t, slopes))
-        state = self.rule(state, lambda _: f, *graph, lambda _: g)
-
-        for p in self.weights.every:
-            p.grad = None
-        terms = [(losses, torch.ones_like(losses)), (constraints, state.x.to(constraints.dtype))]
-        torch.autograd.backward(
-            *zip(*(term for term in terms if term[0].requires_grad), strict=True)
+        self.__setstate__(
+            {"weights": weights, "base": base, "rule": Pricing(Identity(), **options)}
         )
-        return state
+        self._check_base()
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        self._is_played = False  # Whether the round of the gathered batches came first.
+        self._sees_steps = False  # Until it does, the parameters' versions tell where a step ends.
+        self._versions: list[int] = []
+        self._checked: list[int] = []
+        super().__setstate__(stored)
+        # A program may step the base itself.
+        with suppress(AttributeError):  # Some wrappers of optimisers take no hooks.
+            self._wrapped().register_step_pre_hook(self._finish)
+
+    def lagrangian(self, losses: Tensor, constraints: Tensor, graph: tuple) -> Tensor:
+        def priced(played: Data | None) -> Tensor:
+            dtype = torch.promote_types(losses.dtype, torch.float32)  # It must hold a loss scale.
+            charges = self._prices(constraints, played) * constraints
+            return losses.sum(dtype=dtype) + charges.sum().to(dtype)
+
+        if not torch.is_grad_enabled():
+            return priced(None)
+        batch = self._batch(losses, constraints, graph)
+        # After an overflow, a GradScaler will skip this step. If nothing does, the step refuses it.
+        played = self._round_if_first(batch) if (batch.f.sum() + batch.g.sum()).isfinite() else None
+        total, earlier = priced(played), self.batches or None
+
+        def count(factor: Tensor) -> None:
+            """A batch counts once it is backpropagated, as Lightning calls zero_grad in between."""
+            if self.batches is earlier:  # Those of this same pass have no `.grad` yet.
+                self._forget_cleared()
+            self._add(batch, abs(factor.item()), played)
+
+        total.register_hook(count)
+        return total
+
+    def backward(self, losses: Tensor, constraints: Tensor, graph: tuple) -> None:
+        versions = [] if self._sees_steps else [p._version for p in self.weights.every]
+        if versions and versions != self._versions:  # The weights moved, and no hook told of it.
+            self._finish(is_step=False)
+        self._versions = versions
+        batch = self._batch(losses, constraints, graph)
+        played = self._round_if_first(batch)
+        if not self.batches:
+            for p in self.weights.every:
+                p.grad = None
+        prices = self._prices(constraints, played).to(constraints.dtype)
+        terms = [(losses, torch.ones_like(losses)), (constraints, prices)]
+        values, factors = zip(*(term for term in terms if term[0].requires_grad), strict=True)
+        torch.autograd.backward(values, factors)
+        self._add(batch, 1.0, played)
 
     def move(self) -> None:
+        if self._wrapped() is self.base:  # A trainer's wrapper may hold the step back.
+            self._finish()
         self.base.step()
         if not self.weights.is_free:
             grown, x = self.weights.take_in_unfrozen(), self.weights.read()
             self.weights.write(checked_projection(self.weights, x) if grown else self.weights(x))
 
-    def _slopes(self, values: Tensor, weight: Tensor, like: Tensor) -> Tensor:
-        """The length of each agent's gradient of <weight, values>, [N, 1]."""
-        if not values.requires_grad:
-            return like.new_zeros(len(like), 1)
-        moved = [p for group in self.base.param_groups for p in group["params"] if p.requires_grad]
-        gradients = torch.autograd.grad(
-            values, moved, weight.to(values), retain_graph=True, allow_unused=True
-        )
-        lengths = {
-            p: torch.linalg.vector_norm(
-                (gradient.coalesce().values() if gradient.is_sparse else gradient).to(like)
+    def zero_grad(self, set_to_none: bool) -> None:
+        if self._wrapped() is self.base:
+            super().zero_grad(set_to_none)
+        else:
+            self.base.zero_grad(set_to_none)
+
+    def _wrapped(self) -> Optimizer:
+        """The base, or what is inside it if accelerate or Lightning has wrapped it."""
+        inner = getattr(self.base, "optimizer", None)
+        return inner if isinstance(inner, Optimizer) else self.base
+
+    def _forget_cleared(self) -> None:
+        """Drop batches whose gradients were cleared, as after a step that a GradScaler skipped."""
+        if self.batches and all(p.grad is None for p in self.weights.every):
+            self.batches = []
+
+    def _round_if_first(self, batch: Batch) -> Data | None:
+        self._forget_cleared()
+        return self._after_round(batch) if self.round_comes_first and not self.batches else None
+
+    def _add(self, batch: Batch, factor: float, played: Data | None) -> None:
+        if self.batches:
+            self.round_comes_first = False
+        else:
+            self._is_played = played is not None
+            self.state = self.state if played is None else played
+        self.batches.append((batch, factor))
+
+    def _finish(self, *_: Any, is_step: bool = True) -> None:
+        """Send what the step has yet to send. This runs just before the base moves the weights."""
+        gathered, self.batches = self.batches, []
+        self._sees_steps |= is_step
+        if not gathered:
+            return
+        batch, state = _summed(gathered), self.state
+        if state is None or not self._is_played:
+            state = self._after_round(batch)
+        elif len(gathered) > 1:  # The round was played before it was known that more would come.
+            refuse_non_finite(state.t - 1, {"cost": batch.f, "constraint": batch.g})
+            state = State(**contents(state) | {"y": state.y + (batch.g - state.g), "g": batch.g})
+        if self.consensus is not None:
+            with torch.autocast(batch.g.device.type, enabled=False):
+                self.consensus.exchange(*batch.graph)
+        self.state = state
+        self.reach.watch(state.y, state.t - 1)
+
+    def _prices(self, constraints: Tensor, played: Data | None) -> Tensor:
+        """The factor on each constraint, in the direction in which the base moves the losses."""
+        state = self.state if played is None else played
+        prices = torch.zeros_like(constraints) if state is None else state.x.to(constraints.device)
+        return -prices if self.base.param_groups[0].get("maximize") else prices
+
+    def _batch(self, losses: Tensor, constraints: Tensor, graph: tuple) -> Batch:
+        self._check_base()
+        # A tracker keeps every rounding error for good, and these tensors are tiny.
+        dtype = torch.float32 if losses.is_mps else torch.float64
+        f, g = losses.detach().to(dtype), constraints.detach().to(dtype, copy=True)
+        state, equalities = self.state, self.rule.equalities
+        if state is not None and not scaling.wants_slopes(self._rows(state), state.t, equalities):
+            return Batch(f, g, None, graph)
+        moved = {p for group in self.base.param_groups for p in group["params"] if p.requires_grad}
+        models = [[p for p in own if p in moved] for own in self.weights.models]
+        return Batch(f, g, slopes_of(losses, constraints, models, g), graph)
+
+    def _rows(self, state: Data) -> PricingState:
+        return cast(PricingState, self.rule.upgraded(contents(state)))
+
+    def _after_round(self, batch: Batch) -> Data:
+        f, g, slopes, graph = batch
+        state, rule = self.state, self.rule
+        if state is None:
+            state = Pricing(lambda _: g, rule.equalities, rule.mixing).init(torch.zeros_like(g))
+            state.ceiling *= scaling.PROXY_CEILING if self.has_proxies else 1
+        elif state.x.device != g.device:
+            state = state.clone().to(g.device)
+        if slopes is not None:
+            state = State(
+                **scaling.with_slopes(self._rows(state), state.t, slopes, rule.equalities)
             )
-            for p, gradient in zip(moved, gradients, strict=True)
-            if gradient is not None
-        }
-        zero = like.new_zeros(())
-        rows = [[zero, *(lengths[p] for p in own if p in lengths)] for own in self.weights.models]
-        return torch.cat([norms(torch.stack(row)[None]) for row in rows]).nan_to_num(0, 0)
+        rule.is_late = not self.round_comes_first
+        return rule(state, lambda _: f, *graph, lambda _: g)
 
     def _check_base(self) -> None:
         """Compare the trainable parameters of the base and of the models, when either changes."""
@@ -100,6 +215,8 @@ class ByBase:
                 "base holds a trainable parameter that is in none of the models; build it from "
                 "these very models' parameters, and make each parameter part of one agent's model"
             )
+        if len({bool(group.get("maximize")) for group in self.base.param_groups}) > 1:
+            raise InputError("only some groups of base have maximize=True; set it for all or none")
         if not in_base:
             raise InputError("every parameter that base holds is frozen; unfreeze one")
         self._checked, left_out = present, set(in_models) - set(in_base)
@@ -112,3 +229,18 @@ class ByBase:
                     stacklevel=2,
                 )
                 return
+
+
+def _summed(gathered: list[tuple[Batch, float]]) -> Batch:
+    """Values weigh as their gradients do. A common factor, such as a loss scale, drops out."""
+    batches, factors = zip(*gathered, strict=True)
+    if len(batches) == 1:
+        return batches[0]
+    shares = [factor * len(factors) / (sum(factors) or 1) for factor in factors]
+
+    def total(values: list[Tensor | None]) -> Any:
+        terms = [s * value for s, value in zip(shares, values, strict=True) if value is not None]
+        return sum(terms) if terms else None
+
+    f, g, slopes, graphs = map(list, zip(*batches, strict=True))
+    return Batch(total(f), total(g), total(slopes), graphs[-1])

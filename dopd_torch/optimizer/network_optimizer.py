@@ -1,7 +1,7 @@
-"""What the user calls: the arguments of a step and their checks, and the saved state."""
+"""What the user and the trainers call."""
 
-from collections.abc import Callable, Sequence
-from copy import deepcopy
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,21 +11,20 @@ from torch_geometric.data import Data
 
 from dopd_torch.algorithms.adaptive import AdaptiveDOPD
 from dopd_torch.algorithms.base import Algorithm
-from dopd_torch.engine.probes import warn_of_no_gradient
 from dopd_torch.engine.state import State
 from dopd_torch.errors import InputError
 from dopd_torch.optimizer.by_algorithm import ByAlgorithm
 from dopd_torch.optimizer.by_base import ByBase
+from dopd_torch.optimizer.consensus import Consensus
+from dopd_torch.optimizer.saving import load_state, saved_state
+from dopd_torch.optimizer.values import Stacker, Values
 from dopd_torch.optimizer.weights import Weights
 from dopd_torch.sets import Projection, checked_projection
 
-Values = Tensor | Sequence[Tensor]
-
-_FORMAT_VERSION = 2  # Format 1 has no "sizes", "held" or "base".
 _USE_BASE = "pass a torch optimiser as base=torch.optim.Adam(parameters, lr=...)"
 
 
-class NetworkOptimizer:
+class NetworkOptimizer(Optimizer):
     """Trains one model for each agent, under constraints that the agents share.
 
     Args:
@@ -34,7 +33,12 @@ class NetworkOptimizer:
         algorithm: the class of the update rule, `AdaptiveDOPD` by default. `options` go to it.
         base: a torch optimiser of the models' parameters, which then moves them instead. Each
             agent descends its loss plus its constraints at prices that the agents agree on.
+        equalities: how many of the constraints' first columns must sum to exactly 0.
+        consensus: the models are copies of one, and the agents must end on the same weights.
     """
+
+    # Lightning runs these methods on a wrapper, which reads our attributes but would keep to itself
+    # any that were set. So all that changes is in `_mover`.
 
     def __init__(
         self,
@@ -43,6 +47,8 @@ class NetworkOptimizer:
         algorithm: Callable[..., Algorithm] | None = None,
         *,
         base: Optimizer | None = None,
+        equalities: int = 0,
+        consensus: bool = False,
         **options: Any,
     ) -> None:
         if "lr" in options:
@@ -52,44 +58,102 @@ class NetworkOptimizer:
                 raise InputError(_USE_BASE)
         if base is not None and algorithm is not None:
             raise InputError("base and algorithm would both move the weights; give only one")
+        if base is None and (consensus or (equalities and algorithm is None)):
+            raise InputError(
+                f"{'consensus' if consensus else 'equalities'} needs a base; {_USE_BASE}"
+            )
+        options |= {"equalities": equalities} if equalities else {}
         self.base = base
-        self.state: Data | None = None
+        models = list(models) if isinstance(models, Iterable) else []
         self._weights = weights = Weights(models, feasible_set)
-        self._mover = (
+        self._mover = mover = (
             ByAlgorithm(weights, algorithm or AdaptiveDOPD, options)
             if base is None
             else ByBase(weights, base, options)
         )
-        self._constants: dict[tuple[str, int], Tensor] | None = {}
-        self._has_gradients = False
+        if consensus:
+            mover.consensus = Consensus(models, mover.rule.mixing)
+        self.__setstate__({})  # Optimizer.__init__ would make groups and a state of its own.
         if feasible_set is not None:
             weights.write(checked_projection(weights, weights.read()))
 
-    def step(
+    def __getstate__(self) -> dict[str, Any]:
+        # Trainers and schedulers patch `step` on the instance, which cannot be pickled.
+        ours = {name: value for name, value in vars(self).items() if name != "step"}
+        return {name: value for name, value in ours.items() if not name.startswith("_optimizer_")}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        if "state" in stored:  # As earlier releases pickled it.
+            self._mover.state = vars(self).pop("state")
+        self._stack = Stacker(self._weights.models)
+        super().__setstate__({"defaults": dict(getattr(self.base, "defaults", {}))})
+
+    @property
+    def state(self) -> Data:  # type: ignore[override]
+        """The agents' state. Before the first step, `t` is 1 and `lam` and `y` have no columns."""
+        if self._mover.state is not None:
+            return self._mover.state
+        empty = torch.zeros(len(self._weights.models), 0)
+        return State(x=empty, lam=empty, y=empty, g=empty, t=1)
+
+    @state.setter
+    def state(self, state: Data | None) -> None:
+        self._mover.state = state if state is not None and state.g.numel() else None
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:
+        """Those of the base."""
+        return [_Group(params=self._weights.every)] if self.base is None else self.base.param_groups
+
+    @param_groups.setter
+    def param_groups(self, groups: list[dict[str, Any]]) -> None:
+        self._by_base("param_groups").base.param_groups = groups
+
+    @property
+    def out_of_reach(self) -> list[int]:
+        """The constraints that have long been violated, and are coming no nearer."""
+        return self._mover.reach.rows()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        self._by_base("add_param_group").base.add_param_group(param_group)
+
+    def step(  # type: ignore[override]
         self,
-        losses: Values | None = None,
+        losses: Values | Callable[[], Any] | None = None,
         constraints: Values | None = None,
         edge_index: Tensor | None = None,
         edge_weight: Tensor | None = None,
-    ) -> None:
-        """Play one round. Do not call `loss.backward`: this takes the gradients itself.
+        *,
+        proxies: Values | None = None,
+        closure: Callable[[], Any] | None = None,
+    ) -> Any:
+        """Play one round, and move the weights. Return what `closure` returns.
 
         `losses` is [N] and `constraints` is [N] or [N, m]; entry i comes from `models[i]` alone.
-        The agents keep the sum of the constraints at or below 0. After this object's own
-        `backward`, give no arguments.
+        The agents keep the sum of the constraints at or below 0. `proxies`, of the same shape,
+        give the gradients for constraints that have none. This takes the gradients itself. After
+        `backward`, or the backward pass of a `lagrangian`, which a closure may make, give none.
         """
+        if callable(losses):
+            closure, losses = losses, None
+        result = None if closure is None else torch.enable_grad()(closure)()
+        mover, given = self._mover, (losses, constraints, edge_index, proxies)
         if losses is not None and constraints is not None and edge_index is not None:
-            self._play(losses, constraints, (edge_index, edge_weight))
-        elif not self._has_gradients or any(
-            given is not None for given in (losses, constraints, edge_index)
-        ):
+            with self._taking(losses, constraints, proxies, True) as values:
+                mover.backward(*values, (edge_index, edge_weight))
+        elif any(each is not None for each in given) or not mover.batches:
+            has_gradients = any(p.grad is not None for p in self._weights.every)
+            if closure is not None and not has_gradients and all(each is None for each in given):
+                return result  # The closure skipped its batch.
             raise InputError(
                 "call step(losses, constraints, edge_index) in place of loss.backward() and "
-                "step(): it takes the gradients itself"
+                "step(); or with a base, backpropagate lagrangian(losses, constraints, edge_index) "
+                "in place of the loss"
             )
-        self._has_gradients = False
-        if isinstance(self._mover, ByBase):
-            self._mover.move()
+        mover.move()
+        torch.clear_autocast_cache()  # Inside one autocast block, it would serve the old weights.
+        return result
 
     def backward(
         self,
@@ -97,71 +161,64 @@ class NetworkOptimizer:
         constraints: Values,
         edge_index: Tensor,
         edge_weight: Tensor | None = None,
+        *,
+        proxies: Values | None = None,
     ) -> None:
-        """The first half of a step with `base`: it sets `.grad`. Clip that, and call `step()`."""
-        if self.base is None:
-            raise InputError(f"without base there is no .grad; call step alone, or {_USE_BASE}")
-        self._play(losses, constraints, (edge_index, edge_weight))
-        self._has_gradients = True
+        """The first half of a step with `base`. Clip `.grad` if you like, and call `step()`.
+
+        The first call of a step replaces `.grad`. Later ones add to it, and to the constraints.
+        """
+        mover = self._by_base("backward")
+        with self._taking(losses, constraints, proxies, True) as values:
+            mover.backward(*values, (edge_index, edge_weight))
+
+    @torch.compiler.disable
+    def lagrangian(
+        self,
+        losses: Values,
+        constraints: Values,
+        edge_index: Tensor,
+        edge_weight: Tensor | None = None,
+        *,
+        proxies: Values | None = None,
+    ) -> Tensor:
+        """The sum of the losses and the priced constraints, for a trainer to treat as its loss.
+
+        Its backward pass adds to `.grad`, as any does, and counts the constraints towards the step.
+        """
+        mover = self._by_base("lagrangian")
+        with self._taking(losses, constraints, proxies, torch.is_grad_enabled()) as values:
+            return mover.lagrangian(*values, (edge_index, edge_weight))
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        """Clear `.grad`, as `torch.optim` does. No step adds to old gradients, so none needs it."""
-        self._has_gradients = False
-        for p in self._weights.every:
-            p.grad = None if set_to_none or p.grad is None else torch.zeros_like(p.grad)
+        """Clear `.grad`, and forget the constraints that have been gathered for the next step."""
+        self._mover.zero_grad(set_to_none)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state, and of the base's. Save the models and any scheduler beside it."""
-        return {
-            "format_version": _FORMAT_VERSION,
-            "algorithm": type(self._mover.rule).__name__,
-            "state": None if self.state is None else self.state.clone().to_dict(),
-            "sizes": [[p.numel() for p in own] for own in self._weights.models],
-            "held": list(self._weights.held),
-            "base": None if self.base is None else deepcopy(self.base.state_dict()),
-            "base_class": None if self.base is None else type(self.base).__name__,
-        }
+        return saved_state(self._mover, self.base)
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        if not isinstance(saved, dict) or saved.get("format_version") not in (1, _FORMAT_VERSION):
-            raise InputError("this is not a NetworkOptimizer state that this release can read")
-        weights, state, base = self._weights, saved["state"], self.base
-        advice = "build the optimizer as it was when the state was saved"
-        mover = saved.get("base_class") or saved["algorithm"]
-        if mover != type(self._mover.rule if base is None else base).__name__:
-            raise InputError(f"the state is of {mover}; {advice}")
-        if "sizes" in saved:
-            fits = saved["sizes"] == [[p.numel() for p in own] for own in weights.models]
-        else:
-            fits = state is None or state["x"].shape == weights.read().shape
-        if not fits:
-            raise InputError(f"the state is of other models; {advice}")
-        if base is not None:
-            try:
-                base.load_state_dict(deepcopy(saved["base"]))
-            except ValueError as error:
-                raise InputError(f"the state is of other parameter groups; {advice}") from error
-        weights.hold(list(saved.get("held", weights.held)))
-        self.state = None if state is None else State(**deepcopy(state))
-        self._has_gradients = False
+        load_state(self._mover, self.base, saved)
 
-    def _play(self, losses: Values, constraints: Values, graph: tuple) -> None:
-        with torch.enable_grad():  # Reshaping must not cut them off from the models.
-            f, g = self._stacked("loss", losses), self._stacked("constraint", constraints)
-            g = g[:, None] if g.dim() == 1 else g
-        if f.dim() != 1 or g.dim() != 2:
+    def _by_base(self, name: str) -> ByBase:
+        if not isinstance(self._mover, ByBase):
+            raise InputError(f"without base there is no {name}; call step alone, or {_USE_BASE}")
+        return self._mover
+
+    @contextmanager
+    def _taking(
+        self, losses: Values, constraints: Values, proxies: Values | None, trains: bool
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """The checked values, for work that takes their gradients."""
+        f, g = self._stack(losses, constraints, proxies, trains)
+        before, self._mover.has_proxies = self._mover.state, proxies is not None
+        if before is not None and g.shape != before.g.shape:
             raise InputError(
-                f"losses has shape {list(f.shape)} and constraints {list(g.shape)}; give each "
-                "agent one scalar loss, and a scalar or a vector of constraints"
-            )
-        if not (f.requires_grad or g.requires_grad):
-            raise InputError("losses and constraints have no gradients; compute them with grad on")
-        if self.state is not None and g.shape != self.state.g.shape:
-            raise InputError(
-                f"constraints has shape {list(g.shape)}; it was {list(self.state.g.shape)} before"
+                f"constraints has shape {list(g.shape)}; it was {list(before.g.shape)} before"
             )
         try:
-            self.state = self._mover.play(self.state, f, g, graph)
+            yield f, g
         except RuntimeError as error:  # Torch tells of a spent graph by these words alone.
             if "through the graph a second time" not in str(error):
                 raise
@@ -171,27 +228,9 @@ class NetworkOptimizer:
                 "constraints, edge_index), clip, and call optimizer.step()"
             ) from error
 
-    def _stacked(self, name: str, values: Values) -> Tensor:
-        agents = len(self._weights.models)
-        if not isinstance(values, Tensor):
-            values = [torch.as_tensor(value) for value in values]
-        if (isinstance(values, Tensor) and not values.dim()) or len(values) != agents:
-            raise InputError(f"give a {name} for each of the {agents} models, and not their sum")
-        if not (isinstance(values, Tensor) and values.requires_grad):
-            self._watch(name, values)
-        if isinstance(values, Tensor):
-            return values
-        if len({value.shape for value in values}) > 1:
-            raise InputError(f"each agent's {name} must have the same shape; fill gaps with zeros")
-        return torch.stack(list(values))
 
-    def _watch(self, name: str, values: Values) -> None:
-        """Warn once of a value that has no gradient, and yet is not what it was a step ago."""
-        for agent, (value, own) in enumerate(zip(values, self._weights.models, strict=True)):
-            if self._constants is None or value.requires_grad:
-                continue
-            if not any(p.requires_grad for p in own):
-                continue
-            if not self._constants.setdefault((name, agent), value.clone()).equal(value):
-                warn_of_no_gradient(f"the {name} of agent {agent} changes")
-                self._constants = None
+class _Group(dict):
+    """The one group of an optimizer with no base. A scheduler would look for its `lr`."""
+
+    def __missing__(self, key: str) -> Any:
+        raise InputError(f"NetworkOptimizer has no {key} of its own; to set one, {_USE_BASE}")

@@ -1,6 +1,6 @@
 """The models' parameters as one tensor with a row for each agent, and the set that it lies in."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 
 import torch
@@ -20,11 +20,10 @@ class Weights:
     Calling this object projects onto the set, with the padding and the frozen entries held still.
     """
 
-    def __init__(self, models: Iterable[nn.Module], feasible_set: Projection | None) -> None:
-        listed = list(models) if isinstance(models, Iterable) else []
-        if not listed or not all(isinstance(model, nn.Module) for model in listed):
+    def __init__(self, models: Sequence[nn.Module], feasible_set: Projection | None) -> None:
+        if not models or not all(isinstance(model, nn.Module) for model in models):
             raise InputError("give a list of models, one for each agent, not their parameters")
-        self.models = [list(model.parameters()) for model in listed]
+        self.models = [list(model.parameters()) for model in models]
         self.every = [p for own in self.models for p in own]
         if len(set(self.every)) < len(self.every):
             raise InputError("two agents share a parameter; give each its own copy of the model")

@@ -164,7 +164,8 @@ def test_a_price_passes_its_first_ceiling_where_the_optimum_needs_it():
 
 
 def test_a_limit_out_of_reach_leaves_the_price_finite():
-    path, optimizer = settle(lambda x, _: x + 1, 400, feasible_set=Box(0, 5))
+    with pytest.warns(Note, match="constraint 0 seems out of reach"):
+        path, optimizer = settle(lambda x, _: x + 1, 400, feasible_set=Box(0, 5))
     close(path[-1], [0, 0, 0])
     assert 4 < optimizer.state.lam.min() <= optimizer.state.lam.max() <= 4 * 400
 
@@ -334,6 +335,47 @@ def test_stored_states_go_on_to_the_numbers_that_they_gave(file, name):
     optimizer.load_state_dict(sample["optimizer"])
     steps(agents, optimizer, range(5, 20))
     close(flat(agents), sample["after_20"], 1e-9)
+
+
+@pytest.mark.parametrize("name", ["dopd", "base"])
+def test_a_released_pickle_goes_on_to_the_numbers_that_it_gave(name):
+    sample = torch.load(SAMPLES / "release_ae2a0da.pt", weights_only=True)[name]
+    agents, optimizer = pickle.loads(sample["pickled"])
+    steps(agents, optimizer, range(5, 20))
+    close(flat(agents), sample["after_20"], 1e-9)
+
+
+def test_a_stored_state_with_equalities_consensus_and_accumulation_goes_on_alike():
+    sample, (agents, optimizer) = torch.load(SAMPLES / "format_3.pt", weights_only=True), copies()
+    agents.load_state_dict(sample["models"])
+    optimizer.load_state_dict(sample["optimizer"])
+    accumulating_steps(agents, optimizer, range(70, 85))
+    close(flat(agents), sample["after_85"], 1e-9)
+
+
+def copies():
+    torch.manual_seed(0)
+    agents = nn.ModuleList(nn.Linear(3, 1).double() for _ in range(3))
+    adam = torch.optim.Adam(agents.parameters(), 0.05)
+    return agents, NetworkOptimizer(agents, base=adam, equalities=1, consensus=True)
+
+
+def accumulating_steps(agents, optimizer, rounds):
+    for t in rounds:
+        for k in range(2):
+            x = flat(agents)
+            optimizer.backward(losses(x, 2 * t + k), torch.cat([x[:, :1], usage(x)], 1), PATH)
+        optimizer.step()
+
+
+def test_a_program_that_steps_the_base_itself_gets_the_released_numbers():
+    agents = models()
+    optimizer = build(agents, True)
+    for t in range(20):
+        optimizer.backward(losses(flat(agents), t), usage(flat(agents)), PATH)
+        optimizer.base.step()
+    sample = torch.load(SAMPLES / "release_ae2a0da.pt", weights_only=True)
+    close(flat(agents), sample["stepping_the_base"], 1e-9)
 
 
 def test_a_state_of_another_build_is_refused():
