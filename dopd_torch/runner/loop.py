@@ -190,9 +190,15 @@ class _Run:
         t, T = saved["t"], self.config.T
         marks = saved["fingerprint"]
         if marks.shape != self.fingerprint.shape or not torch.allclose(marks, self.fingerprint):
+            fix = "restore the problem's code and run.yaml, or start a new run"
+            if self.config.input_files():  # Their digests have been checked by now.
+                fix = (
+                    "its files are unchanged, so unless you edited the code or run.yaml, this "
+                    "release corrects how they are read. Start a new run, or use the older release"
+                )
             raise InputError(
                 f"the checkpoint in {self.folder} is of another problem than its config now "
-                "builds; restore the problem's code and run.yaml, or start a new run"
+                f"builds; {fix}"
             )
         self.history.load_state_dict(saved["history"], t, T)
         if t > T or (t == T and [point["t"] for point in self.history.points[-1:]] != [T]):

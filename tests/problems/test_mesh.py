@@ -148,6 +148,43 @@ def test_positions_are_filled_in_from_neighbours(tmp_path):
     close(np.array(ring.get_offsets()), [[200, 100]])
 
 
+def test_far_off_nodes_do_not_set_the_maps_scale(tmp_path):
+    places = [(k % 3, k // 3) for k in range(6)] + [(40, 0), (0, -9000)]
+    nodes = [{"id": k, "x": x, "y": y} for k, (x, y) in enumerate(places)]
+    links = [{"source": k + 1, "target": k % 6} for k in range(7)]
+    (tmp_path / "mesh.json").write_text(json.dumps({"nodes": nodes, "links": links}))
+    problem = MeshRouting(links=tmp_path / "mesh.json", sinks=["0"])
+    (axes,) = problem.figures(problem.start())["map"].axes
+    close(axes.dataLim.extents, [0, 0, 2, 1])
+    assert "far off: 2" in axes.get_title()
+
+
+def test_nodes_go_by_hostname_and_offline_ones_are_told_from_stranded(tmp_path):
+    nodes = [
+        {"node_id": f"n{k}", "hostname": f"roof-{k}" if k < 9 else "x" * 200, "is_online": k < 200}
+        for k in range(300)
+    ]
+    links = [{"source": f"n{k + 1}", "target": f"n{k}"} for k in (0, 1, 9)]
+    (tmp_path / "m.json").write_text(json.dumps({"nodes": nodes, "links": links}))
+    options = "problem=mesh", "problem.links=m.json", "T=1", "hydra.run.dir=run"
+    assert "from its nodes: roof-0 (n0), roof-1 (n1)" in refusal(*options)
+    assert "by its id, one of n9, n10" in refusal(*options, f"problem.sinks={'x' * 200}")
+    result = dopd(*options, "problem.sinks=roof-0")
+    assert "100 nodes marked offline" in result.err
+    assert "197 nodes with no way to a sink: roof-3 (n3)" in result.err
+    assert "limited at roof-1 (n1)" in result.out
+    assert max(map(len, (result.out + result.err).splitlines())) < 300
+    listed = {row["node"]: row for row in table(tmp_path / "run" / "nodes.csv")}
+    states = [listed[f"n{k}"]["state"] for k in (0, 1, 3, 200)]
+    assert states == ["sink", "source", "stranded", "offline"]
+    assert listed["n1"]["hostname"] == "roof-1"
+    assert len(table(tmp_path / "run" / "unreachable.csv")) == 297
+    assert [summary(tmp_path / "run")[key] for key in ("unreachable", "offline")] == [297, 100]
+    problem = MeshRouting(links=tmp_path / "m.json", sinks=["n0"])
+    (axes,) = problem.figures(problem.start())["routes"].axes
+    assert "roof-2" in [text.get_text() for text in axes.texts]
+
+
 def test_batches_ranks_and_resuming_change_nothing(tmp_path):
     noisy = mesh(tmp_path, "1,0,0.8 1,0,0.6 2,1,0.5 2,1,0.9 2,0,0.2 3,2,1 3,1,0.3", sinks="[0]")
     for name, options in {"generated": ("problem=mesh", "N=30"), "sampled": noisy}.items():

@@ -213,6 +213,7 @@ def test_ids_keep_their_text_in_natural_order(read):
         ("00170d000038006a", 4),
         ("gw", 5),
         ("8", None),
+        ("07", None),
     ],
 )
 def test_find_id(wanted, index):

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 from dopd_torch.errors import InputError
 from dopd_torch.readers import read_links
-from dopd_torch.readers.meshes import json_formats as mesh_json
+from dopd_torch.readers.meshes import graphs as mesh_json
 
 IDS = ["a", "b", "gw", "süd"]
 RATIOS = {("a", "gw"): 0.8, ("gw", "a"): 0.8, ("a", "b"): 0.4, ("b", "a"): 0.4}
@@ -34,7 +34,7 @@ def meshviewer(near, far):
     return {"nodes": nodes, "links": [link("a", "gw", near, near), link("b", "a", far, far)]}
 
 
-ETX = netjson(1.25, 2.5, 4096)
+ETX = netjson(1.5625, 6.25, 4096)
 
 
 def ratios(table):
@@ -66,18 +66,18 @@ def read(tmp_path):
         .encode()
         .replace(b"@", "\u8868 \u3001\u2015".encode("cp932")),
         pytest.param(json.dumps(ETX | {"label": "x" * 4_100_000}), id="one long line"),
-        netjson("1.25", "2.5", "INFINITE", "etx_ffeth", "olsrv1"),
-        netjson(1.25, 2.5, float("inf"), None),
+        netjson("1.5625", "6.25", "INFINITE", "etx_ffeth", "olsrv1"),
+        netjson(1.5625, 6.25, float("inf"), None),
         ETX | {"links": [*ETX["links"], link("a", "süd", cost=1, properties={"status": "down"})]},
-        netjson(1280, 2560, 4194304),
+        netjson(1600, 6400, 4194304),
         netjson(320, 640, 65535, "rxcost", "babel"),
-        netjson(320, 640, 65535, "ETX", "Babel"),
-        netjson(1.25, 2.5, None, "ETX", "babel"),
+        netjson(400, 1600, 65535, "ETX", "Babel"),
+        netjson(1.5625, 6.25, None, "ETX", "babel"),
         netjson("1.250", "2.500", None, "TQ", "batman-adv"),
         netjson(204, 102, 0, "TQ", "batman-adv"),
         netjson(0.8, 0.4, 0, None, "batman-adv"),
         netjson(80, 40, 0, "PDR", "static"),
-        {"type": "NetworkCollection", "collection": [{"routes": []}, netjson(2, 2.5, None), ETX]},
+        {"type": "NetworkCollection", "collection": [{"routes": []}, netjson(2, 6.25, None), ETX]},
         {"collection": [{"collection": [ETX, netjson(7, 9, 3, "ff_dat_metric")]}]},
         meshviewer(0.8, 0.4),
         meshviewer(204, 102),
@@ -155,7 +155,7 @@ def test_whole_numbers_are_ids_before_they_are_places(read):
 def test_netjson_directions_addresses_and_cables(read):
     place = {"gateway": True, "location": {"lat": 41.9, "lng": 12.5}}
     nodes = [{"id": "a", "local_addresses": ["a2"]}, {"id": "b", "properties": place}, {"id": "c"}]
-    links = [link("a2", "b", cost=2), link("b", "a", cost=4), link("c", "b", cost=0.1)]
+    links = [link("a2", "b", cost=4), link("b", "a", cost=16), link("c", "b", cost=0.1)]
     table = read(ETX | {"nodes": nodes, "links": links})
     assert ratios(table) == {("a", "b"): 0.5, ("b", "a"): 0.25, ("b", "c"): 1, ("c", "b"): 1}
     assert (table.gateways, table.position[1].tolist()) == (["b"], [12.5, 41.9])
@@ -198,8 +198,9 @@ def test_limits(read, monkeypatch, limit):
 def test_the_dialects_describe_one_network(shared_data):
     names = ["mesh_plain.csv", "mesh_netjson.json", "mesh_meshviewer.json"]
     plain, *others = (read_links(shared_data / "dialects" / name) for name in names)
-    for table in others:
-        assert (table.ids, ratios(table)) == (plain.ids, pytest.approx(ratios(plain)))
+    for table, power in zip(others, (0.5, 1), strict=True):  # That file's ETX is 1 over one ratio.
+        expected = {pair: pdr**power for pair, pdr in ratios(plain).items()}
+        assert (table.ids, ratios(table)) == (plain.ids, pytest.approx(expected))
     assert [table.gateways for table in (plain, *others)] == [[], [], ["gw"]]
 
 

@@ -93,6 +93,7 @@ def test_damaged_files(reader, path, data):
 
 
 KEYS = "id node_id nodes links source target cost tq source_tq metric protocol type location x y"
+KEYS += " lq nlq topology mid hna aliases neighbors neighbor latlng value hostname gateway_nexthop"
 VALUES = st.recursive(
     st.none() | st.booleans() | st.floats() | st.integers(-1, 300) | st.sampled_from(["a", "vpn"]),
     lambda inner: (

@@ -111,7 +111,7 @@ class MeshRouting(Problem):
         return report.facts(self._present(), self.r_min)
 
     def remarks(self, summary: dict[str, Any]) -> list[str]:
-        return report.closing_lines(summary, sampled="count" in self.agents)
+        return report.closing_lines(summary, self.mesh.hostnames, sampled="count" in self.agents)
 
     def decisions(self, x: Tensor) -> Table:
         ids = np.array(self.mesh.ids, dtype=object)
@@ -119,8 +119,7 @@ class MeshRouting(Problem):
         return ["src", "dst", "share"], rows
 
     def further_tables(self, x: Tensor) -> dict[str, Table]:
-        left_out = self.mesh.unreachable
-        return {"unreachable": (["node"], ([node] for node in left_out))} if left_out else {}
+        return report.node_tables(self.mesh)
 
     def figures(self, x: Tensor) -> dict[str, Figure]:
         return report.figures(self._present(), self._shares(x), self.r_min)

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dopd_torch.errors import Note
+from dopd_torch.problems.base import Table
 from dopd_torch.problems.mesh import oracle
 from dopd_torch.problems.optimum import NoOptimum
 from dopd_torch.problems.wireless.network import Mesh, some_ids
@@ -31,10 +32,23 @@ def facts(mesh: Mesh, r_min: float) -> dict[str, Any]:
         "best_rate": best.rate,
         "best_rate_kind": "exact" if best.rate == best.at_most else "lower bound",
         "bottleneck": [mesh.ids[node] for node in best.bottleneck],
-        "unreachable": len(mesh.unreachable),
+        "unreachable": len(mesh.left_out),
+        "offline": list(mesh.left_out.values()).count("offline"),
         "etx_rate": etx_rate,
         "etx_airtime": r_min * etx_airtime if r_min <= etx_rate else None,
         "etx_one_way": one_way,
+    }
+
+
+def node_tables(mesh: Mesh) -> dict[str, Table]:
+    """The nodes that were left out, and, if the file has hostnames, all nodes."""
+    states = {node: "source" if k < mesh.N else "sink" for k, node in enumerate(mesh.ids)}
+    listed = {"unreachable": mesh.left_out, "nodes": mesh.hostnames and states | mesh.left_out}
+    header, names = ["node", "hostname", "state"], mesh.hostnames
+    return {
+        table: (header, [[node, names.get(node, ""), state] for node, state in nodes.items()])
+        for table, nodes in listed.items()
+        if nodes
     }
 
 
@@ -44,7 +58,7 @@ def figures(mesh: Mesh, shares: np.ndarray, r_min: float) -> dict[str, Figure]:
     return {"routes": picture.as_trees()} | ({"map": on_map} if on_map else {})
 
 
-def closing_lines(summary: dict[str, Any], sampled: bool) -> list[str]:
+def closing_lines(summary: dict[str, Any], hostnames: dict[str, str], sampled: bool) -> list[str]:
     """With several seeds the figures are means, and the warning heeds the worst seed."""
     airtime, least, r_min = summary["airtime"], summary["best_airtime"], summary["r_min"]
     share = summary["min_rate_share"]
@@ -52,12 +66,12 @@ def closing_lines(summary: dict[str, Any], sampled: bool) -> list[str]:
     if least is not None:
         bound = "the least" if summary["best_airtime_kind"] == "exact" else "a lower bound"
         against = f", {round(airtime / least - 1, 4) + 0:+.2%} against {bound} ({least:.5g})"
-    nodes = summary["bottleneck"]
+    nodes = some_ids(summary["bottleneck"] or [], hostnames)
     lines = [
         f"  worst true rate    {summary['min_rate']:.5g}, {share:.1%} of r_min ({r_min:.5g})",
         f"  airtime            {airtime:.5g}{against}",
         f"  best rate          {'' if summary['best_rate_kind'] == 'exact' else 'at least '}"
-        f"{summary['best_rate']:.5g}{f', limited at {some_ids(nodes)}' if nodes else ''}",
+        f"{summary['best_rate']:.5g}{f', limited at {nodes}' if nodes else ''}",
         f"  ETX shortest paths {_by_etx(summary)}",
     ]
     worst = summary.get("least", summary)["min_rate_share"]

@@ -21,7 +21,6 @@ from dopd_torch.readers.messages import counted
 _SOURCES_A_SINK = 50
 _NEIGHBOURS = 6
 _SPACING = 0.5  # Of the generated nodes, in the units of `channels.rate_at`.
-_MOST_NAMED = 200
 _BYTES_A_SLOT = 8 * 100
 
 
@@ -32,12 +31,10 @@ def from_file(
     mesh = measured(table, path, sinks or table.gateways, seed, replay, True, foresight)
     if not sinks:
         mesh.notes.append(f"The sinks are the file's {counted(len(table.gateways), 'gateway')}.")
-    if mesh.unreachable:
-        count, names = (
-            counted(len(mesh.unreachable), "node"),
-            some_ids(mesh.unreachable, _MOST_NAMED),
-        )
-        mesh.notes.append(f"Left out {count} with no way to a sink: {names}.")
+    for state, words in {"offline": "marked offline", "stranded": "with no way to a sink"}.items():
+        if nodes := [node for node, found in mesh.left_out.items() if found == state]:
+            count, names = counted(len(nodes), "node"), some_ids(nodes, mesh.hostnames)
+            mesh.notes.append(f"Left out {count} {words}: {names}. See unreachable.csv.")
     hub = mesh.named([int(np.bincount(np.append(mesh.src, mesh.dst))[: mesh.N].argmax())])
     advice = f"each has room for as many links as {hub}; make that a sink, or drop weak links"
     require_memory(memory_needed(mesh), f"a mesh of {mesh.N:,} sources", advice)
@@ -121,7 +118,7 @@ def check_demand(mesh: Mesh, r_min: float | None) -> None:
     if r_min and r_min > best.at_most * (1 + 1e-9):
         raise InputError(
             f"r_min={r_min:g} is above the best feasible rate, {rate}. The bottleneck, with no "
-            f"time to spare: {mesh.named(best.bottleneck, 12)}. Lower problem.r_min, or add a sink "
+            f"time to spare: {mesh.named(best.bottleneck)}. Lower problem.r_min, or add a sink "
             "or better links there"
         )
     if r_min and r_min > best.rate and not exact:

@@ -16,6 +16,7 @@ from dopd_torch.problems.wireless.channels import Channel
 from dopd_torch.rows import Rows
 
 EXACT_LINKS = 30_000  # Beyond this a linear program takes minutes, and bounds are given.
+_MOST_NAMED = 6
 _LAST_RESORT = 1e-6  # Stands in for the rate back of a link that was heard one way only.
 
 
@@ -39,14 +40,15 @@ class Mesh:
     rate_back: np.ndarray  # The true rate of each link's other direction; 0 if never heard.
     position: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
-    unreachable: Sequence[str] = ()  # The file's nodes that were left out.
+    left_out: dict[str, str] = field(default_factory=dict)  # Nodes, "offline" or "stranded".
+    hostnames: dict[str, str] = field(default_factory=dict)
 
     def at(self, rate: Tensor) -> "Mesh":
         """The same links with other true rates."""
         return replace(self, channel=self.channel._replace(true_rate=rate.numpy()))
 
-    def named(self, nodes: Iterable[int], most: int = 6) -> str:
-        return some_ids([self.ids[node] for node in nodes], most)
+    def named(self, nodes: Iterable[int]) -> str:
+        return some_ids([self.ids[node] for node in nodes], self.hostnames)
 
     @cached_property
     def slot(self) -> np.ndarray:
@@ -150,6 +152,16 @@ class Mesh:
         return rate * self.busy_on_paths().max() <= 1 or rate <= self.best_rate()
 
 
-def some_ids(ids: Sequence[str], most: int = 6) -> str:
-    shown = ", ".join(name if name.isprintable() else repr(name) for name in ids[:most])
-    return shown + (f" and {len(ids) - most} more" if len(ids) > most else "")
+def some_ids(ids: Sequence[str], hostnames: dict[str, str]) -> str:
+    """Few and short enough for one line, whatever the file holds."""
+    names = [
+        f"{clipped(hostnames[k], 24)} ({clipped(k)})" if k in hostnames else clipped(k)
+        for k in ids[:_MOST_NAMED]
+    ]
+    shown = ", ".join(name if name.isprintable() else repr(name) for name in names)
+    return shown + (f" and {len(ids) - len(names):,} more" if len(ids) > len(names) else "")
+
+
+def clipped(name: str, width: int = 40) -> str:
+    """Names in one mesh tend to begin alike, so most of what is kept is the end."""
+    return name if len(name) <= width else f"{name[: width // 4]}…{name[width // 4 - width + 1 :]}"

@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 from scipy import sparse
 from scipy.sparse.csgraph import depth_first_order
 
-from dopd_torch.problems.wireless.network import Mesh
+from dopd_torch.problems.wireless.network import Mesh, clipped
 
 _MOST_IN_TREES = 320  # Nodes, each with its name.
 _MOST_ON_MAP, _MOST_NAMED = 2500, 80
 _ROWS = 75  # Of one panel of trees.
+_FAR_OFF = 4  # Times the radius that holds all nodes but two, or nine in ten.
 _NOBODY = np.zeros(0, dtype=int)
 
 
@@ -64,8 +65,8 @@ class Picture:
         columns, rows = np.nanmax(place, 0) + np.array([1.5, 2])
         if not self.arrows:  # Bowed, or the links within a column would overlap.
             place[:, 0] -= 1.5 * (place[:, 1] / rows - 0.5) ** 2
-        longest = min(12, max(len(self.mesh.ids[node]) for node in _placed(place)))
-        size = np.clip([columns * (0.35 + 0.055 * longest), 1.3 + 0.19 * rows], [8, 3.5], [26, 24])
+        longest = max(len(_label(self.mesh, node)) for node in _placed(place))
+        size = np.clip([columns * (0.35 + 0.055 * longest), 1.3 + 0.19 * rows], [8, 3.5], [34, 24])
         named = _placed(place) if shown <= _MOST_IN_TREES else self.bottleneck[:10]
         figure, axes = self._draw(place, named, tuple(size), "A column for each hop from a sink. ")
         axes.invert_yaxis()
@@ -75,9 +76,10 @@ class Picture:
         """None if most nodes have no position."""
         if (place := _located(self.mesh)) is None:
             return None
-        distance = np.linalg.norm(place - np.nanmedian(place, 0), axis=1)
-        # One node with a wrong position would shrink all the others to a dot.
-        place[distance > 10 * np.nanquantile(distance, 0.9)] = np.nan
+        place, known = _among_neighbours(self.mesh, place), len(_placed(place))
+        note = ""
+        if guessed := len(_placed(place)) - known:
+            note = f"Drawn among neighbours, as their position is missing or far off: {guessed:,}. "
         centre = place[[*self.bottleneck, *_placed(place)][0]]
         place[np.argsort(np.linalg.norm(place - centre, axis=1))[_MOST_ON_MAP:]] = np.nan
         named = placed = _placed(place)
@@ -86,7 +88,10 @@ class Picture:
             named = np.append(self.bottleneck[:30], sinks if len(sinks) <= 30 else _NOBODY)
         side = 9 if len(placed) <= 300 else 14
         width, height = np.ptp(place[placed], axis=0) + 1e-9
-        figure, axes = self._draw(place, named, (side, side * np.clip(height / width, 0.6, 1)), "")
+        figure, axes = self._draw(
+            place, named, (side, side * np.clip(height / width, 0.6, 1)), note
+        )
+        axes.margins(x=0.13 if self.mesh.hostnames else None)  # Room for the names.
         axes.set_aspect("equal", "datalim")
         return figure
 
@@ -127,9 +132,12 @@ class Picture:
         # Without parse_math, since an id such as $x$ is text.
         text: dict[str, Any] = {"textcoords": "offset points", "fontsize": 7, "parse_math": False}
         for node in np.intersect1d(named, placed):
-            name = mesh.ids[node] if len(mesh.ids[node]) <= 12 else "…" + mesh.ids[node][-10:]
-            axes.annotate(name, tuple(place[node]), (4, 3), zorder=6, **text)
+            axes.annotate(_label(mesh, node), tuple(place[node]), (6, 4), zorder=6, **text)
         return figure, axes
+
+
+def _label(mesh: Mesh, node: int) -> str:
+    return clipped(mesh.hostnames.get(mesh.ids[node], mesh.ids[node]), 20)
 
 
 def _placed(place: np.ndarray) -> np.ndarray:
@@ -158,7 +166,7 @@ def _trees(
 
 
 def _located(mesh: Mesh) -> np.ndarray | None:
-    """The linked nodes' positions, if most have one. The others go among their neighbours."""
+    """The linked nodes' positions, if most have one. NaN for those that lie far from the rest."""
     linked = np.isin(np.arange(len(mesh.ids)), np.append(mesh.src, mesh.dst))
     if mesh.position is None or np.isnan(mesh.position[linked, 0]).mean() > 0.5:
         return None
@@ -169,7 +177,17 @@ def _located(mesh: Mesh) -> np.ndarray | None:
         and np.nanmedian(abs(place[:, 1] - latitude)) * 20 < abs(latitude) < 80
     ):
         place[:, 0] *= np.cos(np.radians(latitude))  # They are degrees.
-    size = len(place)
+    # A server in another city, or a wrong position, would shrink all the others to a dot.
+    distance = np.linalg.norm(place - np.nanmedian(place, 0), axis=1)
+    known = np.sort(distance[_placed(place)])
+    few = min(max(2, len(known) // 10), (len(known) - 1) // 2)
+    place[distance > _FAR_OFF * (known[-few - 1] or np.inf)] = np.nan
+    return place
+
+
+def _among_neighbours(mesh: Mesh, place: np.ndarray) -> np.ndarray:
+    """With each node that has no place put at the mean of those that it has links with."""
+    place, size = place.copy(), len(place)
     links = sparse.csr_array((np.ones(len(mesh.src)), (mesh.src, mesh.dst)), (size, size))
     links = (links + links.T).sign()
     while True:

@@ -31,7 +31,8 @@ def measured(
 
     A replay keeps such links, since nobody can know that they never will, unless with `foresight`.
     """
-    is_sink, size = _find_sinks(table, sinks, path), len(table.ids)
+    notes, names = list(table.notes), table.hostnames
+    is_sink, size = _find_sinks(table, sinks, path, notes), len(table.ids)
     pairs, pair = np.unique(table.src * size + table.dst, return_inverse=True)
     mean = np.bincount(pair, table.pdr) / np.bincount(pair)
     rate = sparse.csr_array((mean, np.divmod(pairs, size)), (size, size))
@@ -44,14 +45,14 @@ def measured(
     ids, N = [table.ids[node] for node in nodes], int((kept & ~is_sink).sum())
     if not rows.any():
         raise InputError(
-            f"{path}: no other node has a link to a sink ({some_ids(ids[N:])}); "
+            f"{path}: no other node has a link to a sink ({some_ids(ids[N:], names)}); "
             "give 'problem.sinks=[ID,...]' with access points that nodes send to"
         )
     number = np.zeros(size, dtype=np.int64)
     number[nodes] = np.arange(len(nodes))
     codes = number[table.src[rows]] * size + number[table.dst[rows]]
     links, link = np.unique(codes, return_inverse=True)
-    (src, dst), notes = np.divmod(links, size), list(table.notes)
+    src, dst = np.divmod(links, size)
     if replay:
         step = _steps(link, None if table.time is None else table.time[rows])
         channel = channels.replayed(link, table.pdr[rows], step, foresight)
@@ -64,20 +65,29 @@ def measured(
         if prune and (table.pdr == mean[pair])[rows].all():  # There is nothing to sample.
             channel = channels.steady(channel.true_rate)
     position = None if table.position is None else table.position[nodes]
-    left_out = [table.ids[node] for node in np.flatnonzero(~kept)]
-    return Mesh(ids, N, src, dst, channel, rate[nodes[dst], nodes[src]], position, notes, left_out)
+    offline, absent = set(table.offline), [table.ids[node] for node in np.flatnonzero(~kept)]
+    left_out = {node: "offline" if node in offline else "stranded" for node in absent}
+    rate_back = rate[nodes[dst], nodes[src]]
+    return Mesh(ids, N, src, dst, channel, rate_back, position, notes, left_out, names)
 
 
-def _find_sinks(table: LinkTable, sinks: Sequence[str], path: Path) -> np.ndarray:
-    """Which of the table's nodes the names in `sinks` stand for."""
-    place = {name: k for k, name in enumerate(table.ids)}
-    found = [place[sink] if sink in place else find_id(table.ids, sink) for sink in sinks]
-    if not sinks or None in found:
-        cause = f"has no node {sinks[found.index(None)]!r}" if sinks else "needs access points"
-        raise InputError(
-            f"{path} {cause}; give 'problem.sinks=[ID,...]' from its nodes: {some_ids(table.ids)}"
-        )
-    return np.isin(np.arange(len(table.ids)), np.array(found))
+def _find_sinks(table: LinkTable, sinks: Sequence[str], path: Path, notes: list[str]) -> np.ndarray:
+    """Which of the table's nodes `sinks` names, by id or else by a hostname that only one has."""
+    place, is_sink = {node: k for k, node in enumerate(table.ids)}, np.zeros(len(table.ids), bool)
+    linked = [table.ids[k] for k in np.unique(table.dst)]
+    advice = f"give 'problem.sinks=[ID,...]' from its nodes: {some_ids(linked, table.hostnames)}"
+    if not sinks:
+        raise InputError(f"{path} needs access points; {advice}")
+    for sink in sinks:
+        if (found := place.get(sink)) is None:
+            hosts = [node for node, hostname in table.hostnames.items() if hostname == sink]
+            if len(hosts) > 1:
+                raise InputError(f"{path}: give {sink!r} by its id, one of {some_ids(hosts, {})}")
+            if (found := place[hosts[0]] if hosts else find_id(table.ids, sink)) is None:
+                raise InputError(f"{path} has no node {sink!r}; {advice}")
+            notes.append(f"Took the sink {sink!r} to be the node {table.ids[found]!r}.")
+        is_sink[found] = True
+    return is_sink
 
 
 def _steps(link: np.ndarray, time: np.ndarray | None) -> np.ndarray:

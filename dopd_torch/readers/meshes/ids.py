@@ -12,9 +12,13 @@ _MAC = re.compile(r"[0-9a-f]{2}(?:[-:. ]?[0-9a-f]{2}){5}(?:(?:[-:. ]?[0-9a-f]{2}
 
 
 def find_id(ids: Sequence[str], wanted: str) -> int | None:
-    """The index of the one id that `wanted` names: the same text, number or MAC address."""
-    wanted = wanted.strip()
-    for key in (str, identity, _number, _mac):
+    """The index of the one id that `wanted` names: the same text or MAC address.
+
+    Failing that, 7 finds 007 and 1.1 finds 1.10, but not the other way: typed zeros count.
+    """
+    wanted, number = wanted.strip(), _number(wanted.strip())
+    is_bare = number is not None and wanted == f"{number.normalize():f}"
+    for key in (str, identity, _number if is_bare else _mac):
         if (target := key(wanted)) is not None:
             found = [index for index, text in enumerate(ids) if key(text) == target]
             if found:

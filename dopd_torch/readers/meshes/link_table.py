@@ -1,6 +1,7 @@
 """What every file of links is read into, and which delivery ratios it may hold."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,12 +22,15 @@ class LinkTable:
     pdr: NDArray[np.float64]  # in [0, 1]
     time: NDArray[np.float64] | None  # seconds since the earliest row
     notes: list[str]
-    gateways: list[str] = field(default_factory=list)  # marked so in the file, or ends of tunnels
+    gateways: list[str] = field(default_factory=list)  # marked so, ends of tunnels, or uplinks
     # [len(ids), 2]: longitude and latitude, or the file's own x and y; NaN where unknown
     position: NDArray[np.float64] | None = None
+    hostnames: dict[str, str] = field(default_factory=dict)  # by id, where the file has one
+    offline: list[str] = field(default_factory=list)
 
 
-def is_possible(pdr: NDArray[np.float64]) -> NDArray[np.bool_]:
+def is_possible(pdr: Any) -> Any:
+    """For one ratio, or for each of an array."""
     return (pdr >= 0) & (pdr <= MAX_PDR)
 
 

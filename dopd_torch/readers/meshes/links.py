@@ -1,12 +1,13 @@
-"""Measured wireless links, from a K7 trace, a table of src, dst and pdr, or a mesh's JSON."""
+"""Measured wireless links, from a K7 trace, a table of src, dst and pdr, or a mesh's export."""
 
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dopd_torch.readers.meshes.formats import is_dump
+from dopd_torch.readers.meshes.graphs import read_mesh
 from dopd_torch.readers.meshes.ids import index_ids
-from dopd_torch.readers.meshes.json_formats import read_mesh
 from dopd_torch.readers.meshes.link_table import MAX_PDR, LinkTable, are_few, clipped, is_possible
 from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
 from dopd_torch.readers.tables.header import Field
@@ -40,12 +41,12 @@ _FIELDS = [
 
 
 def read_links(path: FilePath) -> LinkTable:
-    """Reads a link table, a K7 trace, or NetJSON, Meshviewer or meshnet-lab JSON.
+    """Reads a link table, a K7 trace, a mesh's map, or the dump of its routing daemon.
 
     The content tells which. K7's line of JSON is passed over like any title.
     """
     text, notes = read_text(path)
-    if is_json(text):
+    if is_dump(text) or is_json(text):
         return read_mesh(path, text, notes)
     columns = _measured_links(read_table(path, text, _FIELDS, notes), notes)
     pdr, possible = _delivery_ratios(columns["pdr"], notes)

@@ -1,11 +1,12 @@
-"""A mesh from NetJSON, Meshviewer or meshnet-lab JSON: each is a list of nodes and of links."""
+"""From the lists of nodes and links in a mesh's export to its live links and its gateways."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from dopd_torch.readers.meshes import formats
 from dopd_torch.readers.meshes.ids import identity, index_ids
 from dopd_torch.readers.meshes.link_table import LinkTable, are_few, clipped, is_possible
 from dopd_torch.readers.meshes.nodes import Node, flattened, id_text, positions, read_nodes
@@ -17,20 +18,30 @@ MAX_GRAPHS = 1000
 
 _TUNNEL_WORDS = ("vpn", "tunnel", "fastd", "l2tp", "wireguard")
 _ENDS = [("source", "target"), ("src", "dst"), ("from", "to")]
+_ENDS += [("lastHopIP", "destinationIP"), ("localIP", "remoteIP")]
 
 
 class _Graph(NamedTuple):
     nodes: list[Node]
     ratios: dict[tuple[str, str], float]  # by sender and receiver, dead links included
-    tunnels: list[tuple[str, str]]
+    tunnels: list[tuple[tuple[str, str], bool]]  # the ends, and whether it is up
 
 
 def read_mesh(path: FilePath, text: str, notes: list[str]) -> LinkTable:
     """One row for each live directed radio or cable link, sorted by sender and receiver."""
-    document = parse_json(path, text, MAX_VALUES, "mesh", "nodes and links")
+    if not formats.is_dump(text):
+        document = parse_json(path, text, MAX_VALUES, "mesh", "nodes and links")
+    elif 5 * text.count("\n") <= MAX_VALUES:
+        document = formats.parse_dump(text)
+    else:
+        raise refusal(
+            path, None, f"over the limit of {MAX_VALUES // 5:,} lines", "use a part of it"
+        )
     graphs = _read_graphs(path, document, notes)
     nodes = [node for graph in graphs for node in graph.nodes]
-    ends = [end for graph in graphs for link in [*graph.ratios, *graph.tunnels] for end in link]
+    tunnels = [tunnel for graph in graphs for tunnel in graph.tunnels]
+    pairs = [pair for graph in graphs for pair in graph.ratios] + [pair for pair, _ in tunnels]
+    ends = [end for pair in pairs for end in pair]
     ids, index = index_ids([node.id for node in nodes] + ends, notes)
     listed = {index[node.id] for node in nodes}
     if nodes and (unlisted := [text for k, text in enumerate(ids) if k not in listed]):
@@ -44,46 +55,60 @@ def read_mesh(path: FilePath, text: str, notes: list[str]) -> LinkTable:
     gateways = {index[node.id] for node in nodes if node.gateway and node.online}
     best: dict[tuple[int, int], float] = defaultdict(float)
     for graph in graphs:
-        for sender, receiver in graph.tunnels:
-            if offline.isdisjoint(pair := (index[sender], index[receiver])):
-                gateways.update(pair)
         for (sender, receiver), ratio in graph.ratios.items():
             if offline.isdisjoint(pair := (index[sender], index[receiver])):
                 best[pair] = max(best[pair], ratio)
-    if tunnels := sum(len(graph.tunnels) for graph in graphs):
-        notes.append(f"Left out {counted(tunnels, 'tunnel')}, whose ends count as gateways.")
+    for (sender, receiver), up in tunnels:
+        if up and offline.isdisjoint(pair := (index[sender], index[receiver])):
+            gateways.update(pair)
+    if tunnels:
+        down = sum(not up for _, up in tunnels)
+        but = f", but for {down:,} that deliver nothing" if down else ""
+        notes.append(
+            f"Left out {counted(len(tunnels), 'tunnel')}, whose ends count as gateways{but}."
+        )
+    if uplinks := {index[node] for graph in graphs for node in _uplinks(graph)} - gateways:
+        count = counted(len(uplinks), "node")
+        notes.append(f"Took {count} as gateways, since their gateway_nexthop is outside the mesh.")
     live = sorted(pair for pair, ratio in best.items() if ratio > 0)
     if not live:
-        cause = "this JSON has no live link between two online nodes, apart from tunnels"
+        cause = "this file has no live link between two online nodes, apart from tunnels"
         raise refusal(path, None, cause, "give an export that has radio or cable links")
     if dead := len(best) - len(live):
         notes.append(f"Left out {counted(dead, 'dead link')}, counting each direction.")
     src, dst = np.array(live, dtype=np.int64).T.copy()
     pdr = clipped(np.array([best[pair] for pair in live]), notes)
     position = positions(nodes, index, len(ids))
-    return LinkTable(ids, src, dst, pdr, None, notes, [ids[k] for k in sorted(gateways)], position)
+    hostnames = {ids[index[n.id]]: n.hostname for n in nodes if n.hostname not in ("", n.id)}
+    sinks, absent = ([ids[k] for k in sorted(some)] for some in (gateways | uplinks, offline))
+    return LinkTable(ids, src, dst, pdr, None, notes, sinks, position, hostnames, absent)
 
 
-def _graph_records(document: object) -> Iterator[Record]:
-    """The objects that have links: the document, a collection's, or that of an old graph.json."""
-    pending = [document]
-    while pending:
-        item = pending.pop()
-        if isinstance(item, list):
-            pending.extend(reversed(item))
-        elif isinstance(item, dict):
-            if isinstance(links := item.get("links", item.get("edges")), list):
-                yield item | {"links": links}
-            else:
-                pending.extend(item[key] for key in ("collection", "batadv") if key in item)
+def _uplinks(graph: _Graph) -> list[str]:
+    """The nodes whose tunnel the file leaves out: they send to a stranger, or to a gateway that
+    they have no link to."""
+    known, tunnelled = _by_address(graph.nodes), {end for ends, _ in graph.tunnels for end in ends}
+    linked = {identity(end) for pair in graph.ratios for end in pair} | known.keys()
+    return [
+        node.id
+        for node in graph.nodes
+        if node.next_hop and node.online and node.id not in tunnelled
+        if (hop := identity(node.next_hop)) not in linked
+        or (hop in known and known[hop].gateway and (node.id, known[hop].id) not in graph.ratios)
+    ]
+
+
+def _by_address(nodes: list[Node]) -> dict[str, Node]:
+    aliases = {identity(alias): node for node in nodes for alias in node.aliases}
+    return aliases | {identity(node.id): node for node in nodes}
 
 
 def _read_graphs(path: FilePath, document: object, notes: list[str]) -> list[_Graph]:
-    records = list(_graph_records(document))
+    records = list(formats.graph_records(document))
     if not records:
         only_nodes = isinstance(document, dict) and "nodes" in document
         cause = "this JSON has " + ("nodes but no links" if only_nodes else 'no "links" list')
-        fix = "give a NetJSON NetworkGraph, meshviewer.json, graph.json, or a CSV of src,dst,pdr"
+        fix = "give a NetworkGraph, meshviewer.json, graph.json, a daemon's topology or a table"
         raise refusal(path, None, cause, fix)
     if len(records) > MAX_GRAPHS:
         cause = f"this JSON is over the limit of {MAX_GRAPHS:,} graphs"
@@ -108,48 +133,50 @@ def _read_graph(path: FilePath, graph: Record, notes: list[str]) -> _Graph:
     nodes = read_nodes(graph.get("nodes"))
     links = [flattened(link) for link in graph["links"]]
     ends = _ends(links, nodes, notes)
+    if graph.get("reversed"):
+        ends = [(target, source) for source, target in ends]
     named = [k for k, pair in enumerate(ends) if all(pair)]
     tunnels = {k for k in named if _is_tunnel(links[k])}
     radio = [k for k in named if k not in tunnels and len(set(map(identity, ends[k]))) == 2]
     if loops := len(named) - len(tunnels) - len(radio):
         notes.append(f"Skipped {counted(loops, 'link')} from a node to itself.")
 
-    forward, back = delivery_ratios(graph, [links[k] for k in radio], notes)
+    stated = dict(zip(radio, delivery_ratios(graph, [links[k] for k in radio], notes), strict=True))
     # OpenWISP keeps a link that is down, with its last cost.
-    forward[[links[k].get("status") == "down" for k in radio]] = 0
-    possible = is_possible(forward) & is_possible(forward if back is None else back)
+    down = {k for k in named if links[k].get("status") == "down"}
+    with suppress(UnknownMetric):  # A tunnel needs no quality, but it may have the quality 0.
+        each = delivery_ratios(graph, links, []) if tunnels else []
+        down |= {k for k in tunnels if not any(each[k])}
+    stated |= {k: [0.0] * len(stated[k]) for k in down & stated.keys()}
+    possible = {k: pair for k, pair in stated.items() if all(map(is_possible, pair))}
     faults = {
         "no source or target": sorted(set(range(len(links))) - set(named)),
-        "a missing or impossible quality": [radio[k] for k in np.flatnonzero(~possible)],
+        "a missing or impossible quality": [k for k in radio if k not in possible],
     }
     for fault, places in faults.items():
         if places:
             found = f"{counted(len(places), 'link')} with {fault} (first: link {places[0] + 1})"
             if not are_few(len(places), len(links) - len(tunnels)):
                 fix = "correct or remove them"
-                raise refusal(path, None, f"this JSON has {found}, of {len(links):,}", fix)
+                raise refusal(path, None, f"this file has {found}, of {len(links):,}", fix)
             notes.append(f"Skipped {found}.")
 
     ratios: dict[tuple[str, str], float] = defaultdict(float)
-    for k in np.flatnonzero(possible):
-        source, target = ends[radio[k]]
-        ratios[source, target] = max(ratios[source, target], forward[k])
-        if back is not None:
-            ratios[target, source] = max(ratios[target, source], back[k])
+    for k, pair in possible.items():
+        for way, ratio in zip([ends[k], (ends[k][1], ends[k][0])], pair, strict=False):
+            ratios[way] = max(ratios[way], ratio)
     if graph.get("directed") is not True:
         # One value holds both ways, unless the way back has an entry of its own.
         ratios = {(target, source): ratio for (source, target), ratio in ratios.items()} | ratios
-    return _Graph(nodes, ratios, [ends[k] for k in tunnels])
+    return _Graph(nodes, ratios, [(ends[k], k not in down) for k in tunnels])
 
 
 def _ends(links: list[Record], nodes: list[Node], notes: list[str]) -> list[tuple[str, str]]:
     """The ids at the ends of each link, or "" where it names none."""
     keys = max(_ENDS, key=lambda keys: sum(keys[0] in link for link in links))
     ends = [[id_text(flattened(link.get(key)).get("id")) for key in keys] for link in links]
-    names = {identity(alias): node.id for node in nodes for alias in node.aliases}
-    names |= {identity(node.id): node.id for node in nodes}
-    used = {end for pair in ends for end in pair if end}
-    found = {end: names[key] for end in used if (key := identity(end)) in names}
+    known, used = _by_address(nodes), {end for pair in ends for end in pair if end}
+    found = {end: known[key].id for end in used if (key := identity(end)) in known}
     places = {str(place): node.id for place, node in enumerate(nodes)}
     mostly_places = 2 * len(found) < len(used) < 2 * len(used & places.keys())
     ids_from_one = "0" in used - found.keys() and used <= places.keys()
