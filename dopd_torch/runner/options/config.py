@@ -18,6 +18,7 @@ from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, require_memory
 from dopd_torch.problems.stepped import is_stepped
 from dopd_torch.runner.options.arguments import composed, lenient
 from dopd_torch.runner.options.schema import checked_arguments, find_target, parameter_kinds
+from dopd_torch.runner.options.texts import note_unquoted
 from dopd_torch.runner.options.top_level import Options, checked_options
 
 
@@ -61,6 +62,7 @@ class Config(Options):
 
     def build_problems(self) -> list[Problem]:
         """One checked problem for each seed."""
+        note_unquoted(self.problem, "problem")
         first = self._build_problem(self.seed)
         needed = first.memory_needed() * self.runs
         require_memory(needed, f"N={first.N:,} with runs={self.runs}", "lower N or runs")
@@ -181,4 +183,4 @@ def _is_required(target: type, name: str) -> bool:
 
 def load_config(*overrides: str) -> Config:
     """The config that the command line would make of these overrides."""
-    return Config.parse(composed([lenient(item) for item in overrides]))
+    return Config.parse(composed(lenient(overrides)))

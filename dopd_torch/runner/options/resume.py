@@ -21,7 +21,7 @@ def resumed_config(folder: Path, options: dict[str, Any], given: list[str]) -> C
             stored[key] = new
         elif key.startswith("problem.") and key.removeprefix("problem.") in hashes:
             stored["problem"][key.removeprefix("problem.")] = new  # The file may have moved.
-        elif new != old:
+        elif new != old and _as_texts(new) != _as_texts(old):
             raise InputError(
                 f"{key.removesuffix('._target_')}={new} conflicts with the run in {folder}, which "
                 f"has {old}; leave it out, or start a new run"
@@ -36,6 +36,11 @@ def resumed_config(folder: Path, options: dict[str, Any], given: list[str]) -> C
                 f"or give the original as problem.{key}=FILE"
             )
     return config
+
+
+def _as_texts(value: Any) -> list[str]:
+    """An id may be stored as a number, and given with or without brackets."""
+    return [str(item) for item in (value if isinstance(value, list) else [value])]
 
 
 def _look_up(options: Any, key: str) -> Any:
