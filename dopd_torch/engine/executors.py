@@ -181,8 +181,13 @@ def _one_round(step: Step, state: Rows, inputs: Rows) -> tuple[Rows, Rows]:
 def _loop(step: Step, state: Rows, inputs: Rows) -> tuple[Rows, Rows]:
     def body(state: Rows, inputs: Rows) -> tuple:
         new, record = step(state, inputs)
-        # A scan's results must not share memory with its inputs or with each other.
-        new = {name: new[name].clone(memory_format=torch.contiguous_format) for name in state}
+        # A scan's results must not share memory with its inputs or with each other. The compiler
+        # drops a mere clone, and then crashes on two equal fields, such as x and g if g(x) = x.
+        always = inputs["t"] > 0
+        new = {
+            name: old.clone() if new[name] is old else new[name].where(always, old).contiguous()
+            for name, old in state.items()
+        }
         return new, {name: values.clone() for name, values in record.items()}
 
     return internals.scan(body, state, inputs)
