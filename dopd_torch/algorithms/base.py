@@ -281,6 +281,9 @@ class Algorithm(nn.Module, Generic[Fields]):
         vars(twin)["feasible_set"] = feasible_set  # As an attribute it would go into shared tables.
         return twin
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)  # `torch.compile` cannot follow that of `nn.Module`.
+
     def refuse_loss(self) -> None:
         if not self.survives_loss:
             raise InputError(

@@ -48,7 +48,6 @@ class HardLimit(Algorithm, projects_by_round=True):
             raise InputError("HardLimit shares one limit among all agents; use TrackingDOPD in it")
         if demand is not None and not callable(demand):
             raise InputError(f"demand must be callable on x, not {type(demand).__name__}")
-        self.fields = (*algorithm.fields, *_OWN_FIELDS)
         self.push_sum, self.survives_loss = algorithm.push_sum, algorithm.survives_loss
         self.equalities, self.tunes_itself = algorithm.equalities, algorithm.tunes_itself
         super().__init__(
@@ -60,6 +59,10 @@ class HardLimit(Algorithm, projects_by_round=True):
         self.algorithm, self.penalty = algorithm, algorithm.violation_penalty()
         self.demand = torch.nn.Identity() if demand is None else demand
         self.limit = _checked_limit(limit)
+
+    @property
+    def fields(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (*self.algorithm.fields, *_OWN_FIELDS)
 
     def start(self, x: Tensor, g: Tensor) -> Rows:
         wanted = self._wanted(x, None)

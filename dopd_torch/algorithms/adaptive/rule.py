@@ -59,7 +59,7 @@ class AdaptiveDOPD(Algorithm[AdaptiveState], projects_by_round=True):
 
     def update(self, state: AdaptiveState, now: Round) -> AdaptiveState:
         width, some_loose = state["width"], scaling.some_may_be_loose(state)
-        own_ranges, ranges = scaling.tracked_ranges(state)
+        own_ranges, ranges = scaling.tracked_ranges(state, now.N)
         integral, y, ranges = now.mix(state["integral"], state["y"], ranges)
         squares, error = state["squares"], y
         units = nonzero(ranges)  # While all costs are flat any C will do, as it cancels in u.

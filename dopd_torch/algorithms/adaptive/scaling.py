@@ -33,6 +33,7 @@ _LATE, _LATE_CHANGE = 256, 8  # From this round, that factor for an agent that h
 _FADE = 0.25  # What a review keeps of a loose agent's steepest constraint slopes.
 _LARGEST_U = 4  # A generous bound on |u_i|, in the agent's own ranges over the network's.
 _MOST_FALL = 0.5  # The share of itself that an estimate of a range may lose in a round.
+_RESERVE = 0.1  # Of an agent's own part of the mean range: its estimate never falls below that.
 _LOOSE_GAIN = 2  # On a loose agent's integral, which is too slow after a far start otherwise.
 _MOST_RESCALE = 2  # The most that G's growth may raise it in a round. Unlike starts would diverge.
 _MANY_AGENTS = 1 << 16  # Rounds of more are never recorded, so they may look at values.
@@ -52,10 +53,13 @@ def calibrated(state: AdaptiveState, now: Round) -> AdaptiveState:
 
     first = _first_width(x, limit, torch.cat([cost, state["y"]], 1), measured)
     width = width.where(width > 0, first)
-    useful = _useful_width(width, state["y"], ranges, measured.maximum(state["slopes"]))
+    steepest = measured.maximum(state["slopes"])
+    useful = _useful_width(width, state["y"], ranges, steepest)
     useful = useful.where(useful > 0, torch.zeros_like(width) + _BLIND_WIDTH * (t >= _PATIENCE))
     width = width.maximum(useful.minimum(limit)).where(review, width)
-    factor = _narrowing(state, width, limit, measured[:, 1:]).where(review, 1)
+    usual = least_length(ranges, steepest)
+    factor = _narrowing(state, width, limit, measured[:, 1:], usual)
+    factor = factor.where(review & (t >= _PATIENCE), 1)  # A set that changes each round needs this.
     width, narrowed = width * factor, factor < 1
     loose = (width < limit) | narrowed
 
@@ -102,11 +106,16 @@ def _useful_width(width: Tensor, y: Tensor, ranges: Tensor, slopes: Tensor) -> T
     return width.maximum(_LEAST_SHARE * least_length(ranges, slopes))
 
 
-def _narrowing(state: AdaptiveState, width: Tensor, limit: Tensor, slopes: Tensor) -> Tensor:
+def _narrowing(
+    state: AdaptiveState, width: Tensor, limit: Tensor, slopes: Tensor, usual: Tensor
+) -> Tensor:
     """The factor for a width left over from a far start or a wider set; elsewhere exactly 1."""
     # An agent that passes 0 on its way must still be able to reach its own g = 0.
     length = norms(state["x"]).maximum(least_length(state["g"], slopes))
-    wanted = (_ROOM * length).where((width > _OVERSIZE * length) & (length > 0), width)
+    # One that has always been near 0 must keep up with the network's `usual` width.
+    travelled = norms(state["x"] - state["anchor"]) > _ROOM * length
+    wanted = (_ROOM * length).where(travelled, (_ROOM * length).maximum(usual / _ROOM))
+    wanted = wanted.where((width > _OVERSIZE * length) & (length > 0), width)
     wanted = wanted.where((wanted <= _NEW_SET * limit) | (limit == 0), limit)
     return (wanted / nonzero(width)).clamp(min=1 / _MOST_CHANGE).where(wanted < width, 1)
 
@@ -117,13 +126,15 @@ def travelled_width(state: AdaptiveState, x: Tensor, length: Tensor) -> Tensor:
     return (travel * (_SPAN * state["width"])).clamp(state["width"], state["ceiling"])
 
 
-def tracked_ranges(state: AdaptiveState) -> tuple[Tensor, Tensor]:
+def tracked_ranges(state: AdaptiveState, N: float | Tensor) -> tuple[Tensor, Tensor]:
     """The agent's own ranges, and its estimate of their mean with their change added in."""
     own, last, ranges = state["slopes"] * state["width"], state["own_ranges"], state["ranges"]
     if _may_skip(own) and not own.requires_grad and own.equal(last):
         return own, ranges
     # A fall, as after a far start, is taken in parts, so that the estimate stays positive.
-    own = own.maximum(last.sub(ranges, alpha=_MOST_FALL))
+    share = -_RESERVE / N
+    share = share.to(own) if isinstance(share, Tensor) else own.new_full((), share)
+    own = own.maximum(last.sub(ranges.addcmul(own, share).relu(), alpha=_MOST_FALL))
     return own, ranges + (own - last)
 
 

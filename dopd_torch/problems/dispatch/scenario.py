@@ -44,8 +44,12 @@ def trimmed_limits(lower: Floats, upper: Floats, demand: float) -> Iterator[tupl
     Files write 1e9 for no limit, and whatever is scaled by that loses the answer in rounding.
     """
     idle = np.clip(0, lower, upper)
-    size = max(abs(demand), np.abs(idle).sum()) or 1.0
-    while (huge := np.abs([lower, upper] - idle) > _HUGE * size).any():
+    reach = np.abs([lower, upper] - idle)
+    # With no fixed demand, units trade with loads that can be turned down.
+    size = max(abs(demand), np.abs(idle).sum()) or min(
+        reach[(reach > 0) & (reach < np.inf)], default=1.0
+    )
+    while (huge := reach > _HUGE * size).any():
         yield np.where(huge[0], idle - 2 * size, lower), np.where(huge[1], idle + 2 * size, upper)
         size *= _HUGE
     yield lower, upper
