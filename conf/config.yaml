@@ -48,7 +48,7 @@ hydra:
         Q=1                   the network is connected over any Q rounds
         seed=0                seed of the layout and of all draws
         runs=1                seeds to run as one batch, from `seed` up
-        algorithm=NAME        dopd, adaptive, tracking, local, dopp, dust; each problem has a default
+        algorithm=NAME        tracking, adaptive, local, dopd, dopp, dust; each problem has a default
         problem=NAME          routing (default), dispatch, charging, mesh, grid, site
         compile=false         use torch.compile; pays off in long runs
         hindsight=true        false skips the solves that regret needs
@@ -76,7 +76,6 @@ hydra:
         problem.zone=NAME     grid: the series' clock, such as Europe/Paris
         problem.rounds_per_step=300  grid: rounds that the agents get before they act
         problem.all_lines=false  grid: also carry the line limits that seem out of reach
-        problem.price_cap=1000  grid: the cap on prices after a step that was not served
         problem.angle_limits=true  grid: keep the branches' ANGMIN and ANGMAX
         problem.trim_limits=true  dispatch, grid: start near the demand where a limit is huge
         problem.vehicles=FILE charging: a table of energy,power,first,last

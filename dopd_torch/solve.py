@@ -72,7 +72,7 @@ def solve(
         batch: to which of several separate networks each agent belongs, [N].
         compile: use `torch.compile`.
     """
-    algorithm = TrackingDOPD(constraint, feasible_set, equalities)
+    algorithm = TrackingDOPD(constraint, feasible_set, equalities, noise_filter=False)
     state = algorithm.init(x0, batch)
     _check(state.x, tolerance, max_rounds)
     x, batch = state.x, state.batch

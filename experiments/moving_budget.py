@@ -34,6 +34,7 @@ def use_of_budget(limits: Tensor) -> dict[str, Tensor]:
             len(limits),
             data=limits,
             constraint=lambda x, limit: x - limit,
+            trace=True,
         )
         used[kind.__name__] = history["constraint"][:, 0] + N * limits
     return used

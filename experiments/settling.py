@@ -47,7 +47,7 @@ def rounds_to_settle(graphs: GraphSequence, seeds: int, rounds: int) -> Tensor:
     algorithm = TrackingDOPD(lambda x: (uses * x[:, None]).sum(2) - budget, Box(0, 1), equalities=1)
     state = algorithm.init(torch.zeros_like(wish), torch.arange(seeds).repeat_interleave(N))
     _, history = algorithm.rollout(
-        state, lambda x: (curvature * (x - wish) ** 2).sum(1), graphs, rounds
+        state, lambda x: (curvature * (x - wish) ** 2).sum(1), graphs, rounds, trace=True
     )
     rows = history["network_constraint"] / uses.abs().view(seeds, N, m, n).sum((1, 3))
     missed = (rows[..., 0].abs() > 1e-3) | (rows > 1e-3).any(2)

@@ -2,3 +2,4 @@ _target_: dopd_torch.TrackingDOPD
 name: tracking
 weights: push_sum
 gain: null  # The problem's own, or else 1.
+noise_filter: null  # True, unless the problem steps through time.

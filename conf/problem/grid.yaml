@@ -16,6 +16,5 @@ problem:
   rounds_per_step: 300
   all_lines: false
   directed: false
-  price_cap: 1000
   angle_limits: true
   trim_limits: true

@@ -124,10 +124,6 @@ class Algorithm(nn.Module, Generic[Fields]):
         """The `fields` of the next round. It must call `now.gradient`, and leave `state` alone."""
         raise NotImplementedError
 
-    def clamp_prices(self, state: Fields, least: Tensor, most: Tensor) -> Fields:
-        """The state once the agents have brought their prices within these bounds."""
-        return cast(Fields, {**state, "lam": cast(RuleState, state)["lam"].clamp(least, most)})
-
     def prices(self, state: Data, N: Tensor) -> Tensor:
         """What each agent takes for the Lagrange multiplier of each column of its g, [N, m]."""
         return state.lam if self.local_rows is None else self.local_rows.for_terms(state.lam)

@@ -83,9 +83,6 @@ class HardLimit(Algorithm, projects_by_round=True):
     def calibrate(self, state: Rows, now: Round) -> Rows:
         return state | self.algorithm.on_set(now.project).calibrate(_others(state), now)
 
-    def clamp_prices(self, state: Rows, least: Tensor, most: Tensor) -> Rows:
-        return state | self.algorithm.clamp_prices(_others(state), least, most)
-
     def prices(self, state: Data, N: Tensor) -> Tensor:
         return self.algorithm.prices(state, N)
 

@@ -4,14 +4,17 @@ Nothing here branches on a value, or looks at another agent's row.
 """
 
 from collections.abc import Iterator
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from dopd_torch.engine.round import Round, values_and_gradient
+from dopd_torch.internals import is_differentiated
 from dopd_torch.sets import norms
 
 _FEW_ROWS = 16  # Up to here a pass a row is cheap, and it needs no second derivative.
+_MOST_HELD = 1 << 22  # Entries of a Jacobian.
 
 
 def cost_and_gradient(now: Round, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -26,20 +29,65 @@ def row_gradients(now: Round, x: Tensor, used: Tensor) -> Iterator[Tensor]:
         yield finite(now.pull_back(now.constraint, x, _only_column(used, j).to(x))[1])
 
 
+class Jacobian:
+    """The slopes of each agent's g_i at x, [N, m, n]. If that is large, it is never held whole.
+
+    It takes a pass for each row of g, or for each entry of x if those are far fewer.
+    """
+
+    def __init__(self, now: Round, x: Tensor, g: Tensor) -> None:
+        self.now, self.x, self.g = now, x, g
+        self.by_rows = g.size(1) <= max(x.size(1), _FEW_ROWS)
+
+    def row_norms(self, weights: Tensor) -> Tensor:
+        """|a_j weights| for each row j, [N, m], from weights of [N, n]."""
+        return self._norms(weights, self.by_rows)
+
+    def column_norms(self, weights: Tensor) -> Tensor:
+        return self._norms(weights, not self.by_rows)
+
+    def slices(self) -> Iterator[Tensor]:
+        """Its rows, each [N, n], or else its columns."""
+        now, x, g = self.now, self.x, self.g
+        if self.by_rows:
+            yield from row_gradients(now, x, torch.ones_like(g))
+            return
+
+        def transposed(weight: Tensor) -> Tensor:
+            return values_and_gradient(lambda x: (now.constraint(x),), x, (weight,), True)[1]
+
+        for k in range(x.size(1)):
+            # J'w is linear in w, so pulling it back gives a column of J.
+            only = _only_column(torch.ones_like(x), k)
+            yield finite(now.pull_back(transposed, torch.zeros_like(g), only)[1])
+
+    def _norms(self, weights: Tensor, of_slices: bool) -> Tensor:
+        if self.x.numel() * self.g.size(1) <= _MOST_HELD:
+            if not hasattr(self, "whole"):
+                self.whole = torch.stack([*self.slices()], 1)
+            return norms((self.whole if of_slices else self.whole.mT) * weights[:, None])[..., 0]
+        if of_slices:
+            return torch.cat([norms(each * weights) for each in self.slices()], 1)
+        parts = (each * weights[:, k, None] for k, each in enumerate(self.slices()))
+        return reduce(hypot, parts).abs()
+
+
 def row_slopes(now: Round, x: Tensor, g: Tensor) -> Tensor:
-    """|grad g_ij(x_i)|, [N, m]: a pass for each row of g, or for each entry of x if far fewer."""
-    if g.size(1) <= max(x.size(1), _FEW_ROWS):
-        return torch.cat([norms(row) for row in row_gradients(now, x, torch.ones_like(g))], 1)
+    """|grad g_ij(x_i)|, [N, m]."""
+    jacobian = Jacobian(now, x, g)
+    if jacobian.by_rows:
+        return torch.cat([norms(row) for row in jacobian.slices()], 1)
+    return reduce(_norm_of_two, jacobian.slices(), torch.zeros_like(g))
 
-    def transposed(weight: Tensor) -> Tensor:
-        return values_and_gradient(lambda x: (now.constraint(x),), x, (weight,), True)[1]
 
-    slopes = torch.zeros_like(g)
-    for k in range(x.size(1)):
-        # J'w is linear in w, so pulling it back gives a column of J.
-        column = now.pull_back(transposed, torch.zeros_like(g), _only_column(torch.ones_like(x), k))
-        slopes = norms(torch.stack([slopes, finite(column[1])], 2)).squeeze(2)
-    return slopes
+def hypot(a: Tensor, b: Tensor) -> Tensor:
+    """Unlike torch's own, it has a finite derivative at 0."""
+    followed = a.requires_grad or b.requires_grad or is_differentiated()
+    return _norm_of_two(a, b) if followed else a.hypot(b)
+
+
+def _norm_of_two(a: Tensor, b: Tensor) -> Tensor:
+    return norms(torch.stack(torch.broadcast_tensors(a, b), 2)).squeeze(2)
 
 
 def least_length(values: Tensor, slopes: Tensor) -> Tensor:
@@ -59,8 +107,8 @@ def ratio(top: Tensor, bottom: Tensor) -> Tensor:
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    """Each agent's own inner product, [N, 1]."""
-    return a * b if a.size(1) == 1 else (a * b).sum(1, keepdim=True)
+    """Each agent's own inner product, along the last dimension, which is kept."""
+    return a * b if a.size(-1) == 1 else (a * b).sum(-1, keepdim=True)
 
 
 def finite(values: Tensor) -> Tensor:

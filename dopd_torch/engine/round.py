@@ -77,6 +77,13 @@ class Round:
         self.price = price
         return self.direction
 
+    def gradients(self, x: Tensor, price: Tensor) -> tuple[Tensor, Tensor]:
+        """The cost's own gradient, and what `gradient` returns. This too charges the round."""
+        self.charged, of_cost = self.pull_back(self.cost, x, x.new_ones(x.size(0)))
+        self.usage, of_constraint = self.pull_back(self.constraint, x, price)
+        self.price, self.direction = price, of_cost + of_constraint
+        return of_cost, self.direction
+
     def pull_back(self, function: RowFunction, x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         """`function(x)`, and its vector-Jacobian product with `weight`."""
         if type(function) is Identity:

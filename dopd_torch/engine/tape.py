@@ -29,10 +29,12 @@ _IN_NUMPY: dict[str, Callable[..., Callable[[], Any]]] = {
     "mul": lambda out, a, b: partial(np.multiply, a, b, out),
     "div": lambda out, a, b: partial(np.divide, a, b, out),
     "neg": lambda out, a: partial(np.negative, a, out),
+    "abs": lambda out, a: partial(np.abs, a, out),
     "relu": lambda out, a: partial(np.maximum, a, _ZERO, out=out),
     "maximum": lambda out, a, b: partial(np.maximum, a, b, out=out),
     "minimum": lambda out, a, b: partial(np.minimum, a, b, out=out),
 }
+_COMPARISONS = {"gt": np.greater, "lt": np.less, "eq": np.equal}
 
 
 class _Place(NamedTuple):
@@ -166,6 +168,9 @@ def _quick_ways(call: _Call, args: list, kwargs: dict, out: Any) -> Iterator[Cal
     packet = call.operator.overloadpacket
     name, first = packet.__name__, out[0] if isinstance(out, list) else out
     kinds = {place.dtype for place in _places(call.args)} | {getattr(first, "dtype", None)}
+    if name in _COMPARISONS and kinds in ({torch.float32, torch.bool}, {torch.float64, torch.bool}):
+        a, b = (torch.as_tensor(value, dtype=args[0].dtype).numpy() for value in args)
+        yield partial(_COMPARISONS[name], a, b, out.numpy())
     if kinds in ({torch.float32}, {torch.float64}) and not kwargs:
         if name.removesuffix("_") in _IN_NUMPY and len(args) <= 2:
             arrays = (torch.as_tensor(value, dtype=out.dtype).numpy() for value in (out, *args))

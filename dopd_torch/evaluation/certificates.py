@@ -6,6 +6,7 @@ from torch import Tensor
 from dopd_torch.evaluation.optimality import Candidate, ratio, uneven
 
 _CANCELLED = 1e-6  # The share of opposing rows' slopes that counts as none.
+_MOST_PRODUCTS = 1 << 26
 _FARTHEST = {torch.float64: 1e30, torch.float32: 1e12}  # Along a ray, in multiples of its length.
 
 
@@ -36,6 +37,23 @@ def unmet_rows(at: Candidate, prices: Tensor) -> Tensor:
         distance *= 10
     blame = problem.total(at.g * weights)
     return proven[:, None] & (blame > 0.01 * blame.amax(1, keepdim=True))
+
+
+def cancelling(at: Candidate, prices: Tensor) -> Tensor:
+    """The nearest prices whose slopes cancel in each entry of x that can move both ways.
+
+    Only such prices can prove that opposing rows conflict. A run's own get there slowly.
+    """
+    problem, x, m = at.problem, at.x, prices.size(1)
+    if m == 1 or x.numel() * m * m > _MOST_PRODUCTS:
+        return prices
+    nudge = at.tolerance * at.size * uneven(x)
+    free = (problem.project(x + nudge) == x + nudge) & (problem.project(x - nudge) == x - nudge)
+    rows = torch.stack([problem.pull(x, row.expand_as(prices)) for row in torch.eye(m).to(x)], 1)
+    rows = rows * (free * at.size)[:, None] * prices[..., None]
+    gram = problem.total(rows @ rows.mT).nan_to_num(0, 0, 0)
+    kept = 1 - (torch.linalg.pinv(gram, hermitian=True) @ gram).sum(2)
+    return prices * kept[problem.network]
 
 
 def is_unbounded(at: Candidate, move: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from dopd_torch.engine.checks import NotFinite
-from dopd_torch.evaluation.certificates import is_unbounded, unmet_rows
+from dopd_torch.evaluation.certificates import cancelling, is_unbounded, unmet_rows
 from dopd_torch.evaluation.optimality import Candidate, FixedProblem
 
 _STALLED = 0.9  # A violation that keeps this much of itself between two checks may be for good.
@@ -49,7 +49,8 @@ class Verdicts:
         before, now = (problem.worst(problem.excess(each.rows).abs()) for each in (last, at))
         stalled = self.running & (violation > self.tolerance) & (now > _STALLED * before)
         # Prices that rise without end come to point along a proof; their last change, sooner.
-        for prices in (at.price - last.price, at.price) if stalled.any() else ():
+        rise = at.price - last.price
+        for prices in (rise, at.price, cancelling(at, at.price)) if stalled.any() else ():
             rows = unmet_rows(at, prices * (stalled & self.running)[problem.network, None])
             for k in self._end(rows.any(1), Status.INFEASIBLE):
                 self._causes[k] = describe_unmet(rows[k], problem.total(at.g)[k])

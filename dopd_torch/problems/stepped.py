@@ -64,10 +64,6 @@ class SteppedProblem(Problem):
         """Fields of the state that the agents replace as a step begins, from the second on."""
         return {}
 
-    def price_range(self, state: Rows, draw: Rows) -> tuple[Tensor, Tensor] | None:
-        """The least and the most price that each agent takes into a step, from the second on."""
-        return None
-
     def step_optimum(self, draw: Rows) -> Optimum | None:
         """The least cost of one step by itself. None leaves it to a general solver."""
         return None

@@ -83,10 +83,7 @@ class Rounds:
             count = min(count, problem.rounds_per_step - self.t % problem.rounds_per_step)
             draw = step_draw(problem, self.t // problem.rounds_per_step + 1, self.device)
             if self.t and not self.t % problem.rounds_per_step:
-                prices = problem.price_range(self.rows, draw)
                 self.state.update(problem.step_start(self.rows, draw))
-                if prices is not None:
-                    self.state.update(self.algorithm.clamp_prices(self.rows, *prices))
             given = {
                 "cost": lambda x: problem.cost(x, draw),
                 "constraint": lambda x: problem.constraint(x, draw),

@@ -33,6 +33,17 @@ class ConvexSet(nn.Module):
         """`(x, steps) ->` the nearest point by sum_k dx_k^2 / steps_k, if the set can find it."""
         return None
 
+    def by_block(self, pool: Projection, values: Tensor) -> Tensor:
+        """`pool`, [N, k] -> [N, 1], of each block of entries that the set ties together.
+
+        Scaling each block by a factor of its own leaves the projection as it is.
+        """
+        return pool(values)
+
+    def widths(self, x: Tensor) -> Tensor:
+        """The diameter of each entry's block. It broadcasts to [N, n]."""
+        return diameter(self, x)[:, None]
+
     def _keep(self, **tensors: Tensor | None) -> None:
         for name, value in tensors.items():
             if isinstance(value, nn.Parameter):
@@ -89,6 +100,14 @@ def diameter(project: Projection, x: Tensor) -> Tensor:
 
 def weighted_projection(project: Projection) -> WeightedProjection | None:
     return project.weighted_projection() if isinstance(project, ConvexSet) else None
+
+
+def by_block(project: Projection, pool: Projection, values: Tensor) -> Tensor:
+    return project.by_block(pool, values) if isinstance(project, ConvexSet) else pool(values)
+
+
+def widths(project: Projection, x: Tensor) -> Tensor:
+    return project.widths(x) if isinstance(project, ConvexSet) else diameter(project, x)[:, None]
 
 
 def norms(x: Tensor) -> Tensor:

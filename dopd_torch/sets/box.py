@@ -48,6 +48,12 @@ class Box(ConvexSet):
         # Each entry is clamped by itself, so steps do not matter. A subclass may tie them together.
         return (lambda x, steps: self(x)) if type(self) is Box else None
 
+    def by_block(self, pool: Projection, values: Tensor) -> Tensor:
+        return values if type(self) is Box else pool(values)
+
+    def widths(self, x: Tensor) -> Tensor:
+        return (self.upper - self.lower).to(x) if type(self) is Box else super().widths(x)
+
 
 class FixedSumBox(Box):
     """lower <= x <= upper, both finite, with entries that sum to `total` (a scalar, or [N])."""

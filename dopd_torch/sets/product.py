@@ -6,7 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from dopd_torch.errors import InputError
-from dopd_torch.sets.base import ConvexSet, Projection, checked_projection, diameter, norms
+from dopd_torch.sets.base import (
+    ConvexSet,
+    Projection,
+    by_block,
+    checked_projection,
+    diameter,
+    norms,
+    widths,
+)
 
 
 class Product(ConvexSet):
@@ -28,6 +36,13 @@ class Product(ConvexSet):
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.cat([part(columns) for part, columns in self._pairs(x)], 1)
+
+    def by_block(self, pool: Projection, values: Tensor) -> Tensor:
+        pairs = self._pairs(values)
+        return torch.cat([by_block(part, pool, each).expand_as(each) for part, each in pairs], 1)
+
+    def widths(self, x: Tensor) -> Tensor:
+        return torch.cat([widths(part, each).expand_as(each) for part, each in self._pairs(x)], 1)
 
     def diameter(self, x: Tensor) -> Tensor:
         return norms(torch.stack([diameter(*pair) for pair in self._pairs(x)], 1))[:, 0]

@@ -8,7 +8,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.io
+import torch
 from numpy.random import Generator
+
+from dopd_torch import Algorithm, Box, GraphSequence
 
 N = 10
 
@@ -31,6 +34,7 @@ class Instance:
     kink: Any = 0.0
     utility: Any = 0.0
     factor: np.ndarray | None = None  # [N, any, n]
+    constant: float = 0.0
 
     def term(self, name: str) -> np.ndarray:
         return np.broadcast_to(getattr(self, name), self.uses[:, 0].shape).astype(float)
@@ -49,26 +53,57 @@ class Instance:
         rows = np.hstack(list(self.uses)) @ x.flatten("C") - self.budget
         limits = [rows[: self.equalities] == 0, rows[self.equalities :] <= 0]
         problem = cp.Problem(cp.Minimize(cost), [each for each in limits if each.size])
-        return problem.solve(cp.CLARABEL), x.value
+        return problem.solve(
+            cp.CLARABEL, tol_infeas_rel=0, tol_infeas_abs=0
+        ) + self.constant, np.asarray(x.value)
 
-    def in_units(self, random: Generator, decades: float) -> tuple["Instance", np.ndarray]:
-        """The same problem with a unit of its own for each entry and row; and the entries' units.
 
-        The logarithms are left as they are, so a utility gains a constant.
-        """
-        unit = 10 ** random.uniform(-decades, decades, self.uses[:, 0].shape)
-        row_unit = 10 ** random.uniform(-decades, decades, len(self.budget))
-        return replace(
-            self,
-            uses=self.uses * unit[:, None] * row_unit[:, None],
-            budget=self.budget * row_unit,
-            lower=self.lower / unit,
-            upper=self.upper / unit,
-            curvature=self.curvature * unit**2,
-            slope=self.slope * unit,
-            kink=self.kink * unit,
-            factor=None if self.factor is None else self.factor * unit[:, None],
-        ), unit
+def errors(
+    instance: Instance,
+    kind: type[Algorithm],
+    rounds: int,
+    random: Generator | None = None,
+    decades: float = 0,
+) -> np.ndarray:
+    """Each round's error: the cost's distance from the least, over that or 1; or if that is larger,
+    the worst violation, over the largest of 1, a budget, and a row's use at the optimum.
+
+    The rule sees each entry and row in a unit of its own, up to `decades` either side of 1.
+    """
+    random, (least, best), uses = (
+        random or np.random.default_rng(0),
+        instance.optimum(),
+        instance.uses,
+    )
+    unit, row_unit = (
+        torch.tensor(10 ** random.uniform(-decades, decades, shape))
+        for shape in (best.shape, instance.budget.shape)
+    )
+    names = "lower", "upper", "curvature", "slope", "kink", "utility"
+    lower, upper, curvature, slope, kink, utility = (torch.tensor(instance.term(k)) for k in names)
+    factor = None if instance.factor is None else torch.tensor(instance.factor)
+    rows, share = torch.tensor(uses), torch.tensor(instance.budget / N)
+    has_kink, has_utility = kink.any().item(), utility.any().item()
+
+    def cost(z: torch.Tensor) -> torch.Tensor:
+        x = z * unit
+        total = (curvature / 2 * x + slope) * x
+        total = total + kink * x.abs() if has_kink else total
+        total = (total - utility * x.log() if has_utility else total).sum(1)
+        return total if factor is None else total + (factor @ x[..., None]).square().sum((1, 2)) / 2
+
+    algorithm = kind(
+        lambda z: row_unit * ((rows @ (z * unit)[..., None])[..., 0] - share),
+        Box(lower / unit, upper / unit),
+        **({"equalities": instance.equalities} if instance.equalities else {}),  # type: ignore[arg-type]
+    )
+    graphs = GraphSequence.random(N, 6, int(random.integers(1000))).with_failures(0.7)
+    history = algorithm.rollout(algorithm.init(0 * unit), cost, graphs, rounds, trace=True)[1]
+    excess = (history["constraint"] / row_unit).numpy()
+    excess[:, : instance.equalities] = abs(excess[:, : instance.equalities])
+    size = max(1, *abs(instance.budget), *abs(_used(uses, best)))
+    gap = abs(history["cost"].numpy() + instance.constant - least) / max(1, abs(least))
+    return np.maximum(gap, excess.max(1) / size)
 
 
 def dealt(rows: np.ndarray, budget: np.ndarray, equalities: int, **terms: Any) -> Instance:
@@ -82,16 +117,18 @@ def dealt(rows: np.ndarray, budget: np.ndarray, equalities: int, **terms: Any) -
     return Instance(uses, budget, equalities, **terms)
 
 
-def maros_meszaros(path: Path) -> tuple[Instance, float]:
-    """A file of qpsolvers' set whose P is diagonal, and its cost's constant."""
+def maros_meszaros(path: Path) -> Instance:
+    """A file of qpsolvers' set whose P is diagonal."""
     file = scipy.io.loadmat(path)
     count = file["P"].shape[0]
-    low, high = (np.where(abs(v) < 1e19, v, v * np.inf) for v in _floats(file, "l", "u"))
+    low, high = (
+        np.where(abs(v) < 1e19, v, np.copysign(np.inf, v)) for v in _floats(file, "l", "u")
+    )
     rows, least, most = file["A"].toarray()[:-count], low[:-count], high[:-count]
     equal = least == most
     below, above = ~equal & np.isfinite(most), ~equal & np.isfinite(least)
     slope, constant = _floats(file, "q", "r")
-    return dealt(
+    instance = dealt(
         np.vstack([rows[equal], rows[below], -rows[above]]),
         np.r_[most[equal], most[below], -least[above]],
         int(equal.sum()),
@@ -99,7 +136,8 @@ def maros_meszaros(path: Path) -> tuple[Instance, float]:
         upper=high[-count:],
         curvature=file["P"].diagonal(),
         slope=slope,
-    ), constant.item()
+    )
+    return replace(instance, constant=constant.item())
 
 
 def _floats(file: dict, *names: str) -> list[np.ndarray]:
@@ -163,7 +201,8 @@ def backstop(random: Generator) -> Instance:
     """A dispatch with one limit a million times too large, and an idle unit as much too dear."""
     upper, slope = random.uniform(50, 500, (N, 1)), random.uniform(10, 40, (N, 1))
     uses = np.concatenate([-np.ones((N, 1, 1)), random.uniform(-1, 1, (N, 3, 1))], 1)
-    budget, curvature = _used(uses, 0.5 * upper), random.uniform(0, 0.02, (N, 1))
+    upper[0], curvature = 0, random.uniform(0, 0.02, (N, 1))
+    budget = _used(uses, 0.5 * upper)
     upper[:2], slope[0] = 1e8, 1e7
     return Instance(uses, budget, 1, upper=upper, curvature=curvature, slope=slope)
 
@@ -211,10 +250,29 @@ def control(random: Generator) -> Instance:
     return dealt(rows.reshape(30, 60), np.zeros(30), 30, **terms)
 
 
+def flows(random: Generator) -> Instance:
+    """A chain of balances that x = 0 meets, up to rounding. Only its two ends have a price."""
+    x, rows = 10 ** random.uniform(-1, 1, 80), np.zeros((45, 80))
+    for j, row in enumerate(rows):
+        near = np.unique((j * 80 // 45 + random.integers(-7, 8, 4)).clip(0, 79))
+        row[near] = random.choice([-1, 1], len(near)) * 10 ** random.normal(0, 0.6, len(near))
+        row[near[0]] -= row @ x / x[near[0]]
+    slope = np.r_[random.uniform(0, 3, 8), np.zeros(62), -random.uniform(5, 30, 10)]
+    dust = 1e-16 * random.normal(size=45) * (random.random(45) < 0.2)
+    return dealt(rows, dust, 35, curvature=np.linspace(1, 10, 80), slope=slope)
+
+
+def polynomial(random: Generator) -> Instance:
+    """A polynomial stays above a curve at 120 points: nearly parallel rows, over 40 decades."""
+    points, weight = np.linspace(0, 1, 120), 1 / np.arange(1, 21)
+    rows, curve = points[:, None] ** np.arange(20), np.sin(random.uniform(0.7, 2) * points)
+    return dealt(-rows, -curve, 0, lower=-np.inf, curvature=weight, slope=weight)
+
+
 FAMILIES: dict[str, Callable[[Generator], Instance]] = {
     family.__name__: family
     for family in (
         *(quadratic, regression, lasso, linear, utility, transport),
-        *(backstop, shortage, minimax, estimation, blending, control),
+        *(backstop, shortage, minimax, estimation, blending, control, flows, polynomial),
     )
 }

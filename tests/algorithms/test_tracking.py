@@ -38,16 +38,15 @@ def test_one_round_by_hand():
     algorithm = TrackingDOPD(lambda x: x - 2, Box(0, 10), equalities=1)
     state = algorithm(algorithm.init(zeros(2, 1)), wished, PAIR)
 
-    gives = []
+    length, roots = 3 * 2, []  # Three times the way to where the row is 0.
     for wish in (3, 5):
-        length = 4 * min(wish / 2, 2)  # From where the cost's tangent, or the row, reaches 0.
-        stake, bend = 2 * wish * length, 2 * length**2
-        curvature = (bend + 8 * stake**2 / (stake + 8 * bend)) / length**2
-        gives.append((3 / curvature) ** 0.5)
-    k, y = (2 / sum(gives)) ** 2, -2
-    x = [(2 * wish - k * y) / (2 + 0.7 * k) for wish in (3, 5)]
+        force, bend = 2 * wish * length, 2 * length**2
+        stiffness = (bend + 10 * force**2 / (force + 8 * bend)) / length**2
+        roots.append((3 / stiffness) ** 0.5)
+    k, y = (2 / sum(roots)) ** 2, -2
+    x = [(2 * wish - k * y) / (2 + 0.6 * k) for wish in (3, 5)]
     close(state.x[:, 0], x)
-    close(state.lam[:, 0], [k * y / 8] * 2)
+    close(state.lam[:, 0], [k * y / 4] * 2)
     close(state.y[:, 0], [y + moved for moved in x])
 
 
@@ -154,7 +153,7 @@ def test_quiet_rounds_do_not_slow_the_next_change():
 
     fresh = algorithm.init(0 * wish)
     quiet = algorithm.rollout(fresh, lambda x: (x - wish)[:, 0] ** 2, GRAPHS, 3000)[0]
-    assert rounds_to_settle(quiet) <= rounds_to_settle(fresh) < 300
+    assert rounds_to_settle(quiet) <= 1.2 * rounds_to_settle(fresh) < 100
 
 
 @pytest.mark.parametrize("upper", [1e9, torch.inf])

@@ -175,7 +175,6 @@ def test_bad_cases_are_refused(tmp_path, matrix, place, value, message):
         ({"mw": [1, 2]}, None, {"start": "14/3/24"}, "must be like 2020-07-13"),
         ({"mw": [1, 2]}, None, {"days": 0}, "problem.days must be above 0"),
         ({"mw": [1, 2]}, None, {"rounds_per_step": 0}, "rounds_per_step must be"),
-        ({"mw": [1, 2]}, None, {"price_cap": 0}, "price_cap must be above 0"),
         ({"mw": [1, 2, 3]}, {"wind": [1, 2]}, {}, "that it covers"),
         (None, {"wnid": [1, 2]}, {}, "gen_name has none of 'wnid'"),
         (None, None, {"days": 3}, "need a series"),

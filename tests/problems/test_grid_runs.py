@@ -112,7 +112,7 @@ def test_a_windy_evening_of_rts_gmlc(shared_data):
     assert problem.oracle.cost(output) == pytest.approx(problem.oracle.optimum(2).cost, rel=0.002)
 
 
-def test_the_gain_is_the_problems_unless_the_user_gives_one():
-    assert engine_for(*CASE)[0].algorithm.gain > 1
+def test_the_grid_needs_no_gain_but_takes_the_users():
+    assert engine_for(*CASE)[0].algorithm.gain == 1
     assert engine_for(*CASE, "algorithm.gain=0.5")[0].algorithm.gain == 0.5
     assert "gain must be a number above 0" in refusal(*CASE, "algorithm.gain=0")

@@ -301,7 +301,11 @@ def test_an_old_run_folder_keeps_its_sockets_for_agents():
     whole = train(Path("whole"), *options, "problem.legacy=true")
     train(Path("old"), *options, "problem.legacy=true", "T=32")
     manifest = Path("old/run.yaml")
-    manifest.write_text(manifest.read_text().replace("    legacy: true\n", ""))
+    manifest.write_text(
+        manifest.read_text()
+        .replace("    legacy: true\n", "")
+        .replace("format_version: 3", "format_version: 2")
+    )
     assert "legacy" not in manifest.read_text()
     assert dopd("resume=old", f"T={whole['T']}").code == 0
     assert summary(Path("old"))["N"] == 4

@@ -8,7 +8,7 @@ import torch
 from helpers import ROOT, close, dopd, refusal, same_results, summary, train
 from processes import Run
 
-from dopd_torch import DOPD, Box
+from dopd_torch import DOPD, Box, TrackingDOPD
 from dopd_torch.runner.results import folder as folders
 
 FIXTURES = ROOT / "tests" / "data" / "format_1"
@@ -38,7 +38,7 @@ def test_a_run_made_longer_equals_an_unbroken_one(tmp_path, options):
         assert dopd("resume=parts", *extra).code == 0
         same_results(tmp_path / "parts", tmp_path / "whole", 1e-9)
     assert (
-        torch.load(tmp_path / "parts" / "checkpoint.pt", weights_only=True)["format_version"] == 2
+        torch.load(tmp_path / "parts" / "checkpoint.pt", weights_only=True)["format_version"] == 3
     )
     assert not (tmp_path / "runs").exists()
 
@@ -156,7 +156,21 @@ def test_run_folders_of_format_2_still_resume(tmp_path, name):
     shutil.copytree(FIXTURES.with_name("format_2") / name, tmp_path / "old")
     assert dopd("resume=old", "T=30").code == 0
     new, old = train(tmp_path / "new", *FORMAT_2[name].split(), "T=30"), summary(tmp_path / "old")
-    close([old["total_cost"], old["violation"]], [new["total_cost"], new["violation"]], 1e-7)
+    if new["algorithm"] != "tracking":  # That rule has changed since; see the next test.
+        close([old["total_cost"], old["violation"]], [new["total_cost"], new["violation"]], 1e-7)
+
+
+@pytest.mark.parametrize("name", ["lossy", "grid", "site"])
+def test_the_earlier_tracking_rules_state_is_taken_up(tmp_path, name):
+    shutil.copytree(FIXTURES.with_name("format_2") / name, tmp_path / "old")
+    stored = torch.load(tmp_path / "old" / "checkpoint.pt")["state"]
+    upgraded = TrackingDOPD(lambda x: x).upgraded(stored)
+    assert set(TrackingDOPD.fields) <= set(upgraded)
+    assert all(upgraded[field].equal(stored[field]) for field in ("x", "lam", "y", "g"))
+    assert dopd("resume=old", "T=1000").code == 0
+    options = FORMAT_2[name].split() + ["problem.legacy=true"] * (name == "site")
+    new = train(tmp_path / "new", *options, "T=1000")
+    assert summary(tmp_path / "old")["total_cost"] == pytest.approx(new["total_cost"], rel=0.02)
 
 
 def test_a_saved_state_of_format_2_still_loads():

@@ -12,9 +12,6 @@ from torch.nn.utils.rnn import pad_sequence
 
 from dopd_torch.rows import Rows
 
-# A row that is still missed by this share of the demand, as a step ends, counts as unserved.
-_UNSERVED = 1e-3
-
 
 def set_up(told: Rows) -> Rows:
     """Puts the cost and the limits that a unit has from the case in terms of its pieces."""
@@ -86,14 +83,3 @@ def act(own: Rows, state: Rows, draw: Rows) -> Rows:
 def step_start(state: Rows, done: Rows, draw: Rows) -> Rows:
     """A unit that gave all that it had begins by doing so again."""
     return {"x": draw["upper"].where(done["full"], state["x"].minimum(draw["upper"]))}
-
-
-def price_range(state: Rows, draw: Rows, balances: int, cap: float) -> tuple[Tensor, Tensor]:
-    """Prices run away in a step that nothing can serve, and would spoil the next. An agent whose
-    own y shows such a step brings them back between 0 and the operator's published cap.
-    """
-    y = state["y"]
-    missed = torch.cat([-y[:, :balances], y], 1).amax(1, keepdim=True)
-    unserved = missed > _UNSERVED * draw["offset"][:, :balances].abs().sum(1, keepdim=True)
-    free = torch.full_like(y, torch.inf)
-    return (-free).masked_fill(unserved, 0), free.masked_fill(unserved, cap)

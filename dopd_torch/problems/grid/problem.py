@@ -9,7 +9,6 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from dopd_torch.errors import InputError
 from dopd_torch.network.sequences import GraphSequence
 from dopd_torch.problems.base import Table
 from dopd_torch.problems.grid import agent
@@ -23,8 +22,6 @@ from dopd_torch.rows import Rows
 from dopd_torch.sets import Box
 
 _DEGREE = 10  # Neighbours of an agent, on average.
-# Few units answer a price where costs are straight, so it must move fast; the more so in a step.
-_GAIN, _GAIN_IN_STEPS = 4.0, 12.0
 _LONG_RUN = 200_000  # Rounds.
 
 
@@ -53,12 +50,9 @@ class Grid(SteppedProblem):
         rounds_per_step: int = 300,
         all_lines: bool = False,
         directed: bool = False,
-        price_cap: float = 1000.0,
         angle_limits: bool = True,
         trim_limits: bool = True,
     ) -> None:
-        if not price_cap > 0:
-            raise InputError(f"problem.price_cap must be above 0, not {price_cap}")
         grid, timeline = read_files(
             N, seed, case, load, load_column or [], available or [], start, days, zone, angle_limits
         )
@@ -69,8 +63,6 @@ class Grid(SteppedProblem):
         own = agent.set_up({name: torch.tensor(v) for name, v in scenario.handed_out().items()})
         super().__init__(graph, seed, steps=steps, rounds_per_step=rounds_per_step, **own)
         self.rounds_per_step *= bool(timeline.labels)
-        self.price_cap = price_cap
-        self.tracking_gain = _GAIN_IN_STEPS if timeline.labels else _GAIN
         self.equalities, self.notes = len(scenario.network.islands), scenario.notes()
         if days is None and steps * self.rounds_per_step > _LONG_RUN:
             self.notes.append(f"The series has {steps:,} steps; problem.days=3 plays three days.")
@@ -112,9 +104,6 @@ class Grid(SteppedProblem):
 
     def step_start(self, state: Rows, draw: Rows) -> Rows:
         return agent.step_start(state, self.done, draw)
-
-    def price_range(self, state: Rows, draw: Rows) -> tuple[Tensor, Tensor]:
-        return agent.price_range(state, draw, self.equalities, self.price_cap * self.hours)
 
     def hindsight(self, t: int) -> Optimum:
         return self._optimum(0, t)

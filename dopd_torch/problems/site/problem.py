@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.algorithms.hard_limit import HardLimit
+from dopd_torch.algorithms.tracking import TrackingDOPD
 from dopd_torch.errors import InputError
 from dopd_torch.network.sequences import GraphSequence
 from dopd_torch.problems.base import DEFAULT_AGENTS, Table
@@ -114,6 +115,9 @@ class Site(SteppedProblem):
         self.planner = Planner(horizon, charger_kw, min_kw)
 
     def wrap_algorithm(self, algorithm: Algorithm) -> HardLimit:
+        if self.planner.min_kw and isinstance(algorithm, TrackingDOPD):
+            # Plans that flicker around `min_kw` would raise the penalty until none could move.
+            algorithm.most_factor = 4
         return HardLimit(algorithm, self.limit_kw, self.planner.demand)
 
     def feasible_set(self) -> Projection:

@@ -95,6 +95,7 @@ class Config(Options):
             "equalities": problem.equalities,
             "fixed_slopes": problem.fixed_slopes,
             "gain": problem.tracking_gain,
+            "noise_filter": not is_stepped(problem),  # A step keeps its costs.
         }
         for name in parameter_kinds(target).keys() & target.set_by_problem:
             if arguments.get(name) is None:

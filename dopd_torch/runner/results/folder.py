@@ -13,12 +13,14 @@ from filelock import FileLock, Timeout
 
 from dopd_torch.errors import InputError
 
-FORMAT_VERSION = 2  # Of run.yaml and checkpoint.pt.
+FORMAT_VERSION = 3  # Of run.yaml and checkpoint.pt.
 MANIFEST = "run.yaml"
-# A run that was stored without one of these options began before it existed, and so had it off.
-_ADDED_SWITCHES = {
-    "dopd_torch.problems.dispatch.Dispatch": ("trim_limits",),
-    "dopd_torch.problems.grid.Grid": ("trim_limits", "angle_limits"),
+# Runs of formats 1 and 2 began before these options, and go on with the model that they had.
+_AS_IN_FORMAT_2 = {
+    "dopd_torch.problems.dispatch.Dispatch": {"trim_limits": False},
+    "dopd_torch.problems.grid.Grid": {"trim_limits": False, "angle_limits": False},
+    "dopd_torch.problems.mesh.MeshRouting": {"foresight": True},
+    "dopd_torch.problems.site.Site": {"legacy": True},
 }
 _RESULTS = (
     MANIFEST,
@@ -133,13 +135,9 @@ def read_manifest(folder: Path) -> tuple[dict[str, Any], dict[str, str]]:
         options = dict(manifest["config"])
         if manifest["format_version"] == 1:
             options["problem"] = _from_format_1(options["problem"])
-        if options["problem"]["_target_"] == "dopd_torch.problems.mesh.MeshRouting":
-            # Before there was this option, a replay was set up from its whole trace.
-            options["problem"].setdefault("foresight", True)
-        if options["problem"]["_target_"] == "dopd_torch.problems.site.Site":
-            options["problem"].setdefault("legacy", True)  # Its agents came from the stretch.
-        for key in _ADDED_SWITCHES.get(options["problem"]["_target_"], ()):
-            options["problem"].setdefault(key, False)
+        if manifest["format_version"] < 3:
+            problem = options["problem"]
+            options["problem"] = _AS_IN_FORMAT_2.get(problem["_target_"], {}) | problem
         return options, dict(manifest["sha256"])
     except (yaml.YAMLError, UnicodeError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged; restore it from a copy") from None

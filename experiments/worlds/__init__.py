@@ -1,0 +1,1 @@
+"""Problems on which the rules are studied."""
