@@ -94,6 +94,8 @@ hydra:
         problem.price_column=NAME  site: its column, if it has several
         problem.zone=NAME     site: the clock of times that name none, such as Europe/Paris
         problem.legacy=false  site: the model of an earlier release, for its run folders
+        problem.crashes=[[ID,FROM,UNTIL]]  dispatch, grid, site: when agents are down, in rounds
+                              for dispatch and else in hours; needs algorithm=tracking
         problem.directed=false  links work one way; needs algorithm=tracking, dopp or dust
         problem.loss=0        the share of messages that are lost; needs algorithm=tracking, or mesh
         problem.delay=0       the most rounds that a message is late; likewise

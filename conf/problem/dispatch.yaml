@@ -4,3 +4,4 @@ case: null
 directed: false
 shunts: true
 trim_limits: true
+crashes: null

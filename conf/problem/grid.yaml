@@ -18,3 +18,4 @@ problem:
   directed: false
   angle_limits: true
   trim_limits: true
+  crashes: null

@@ -20,3 +20,4 @@ problem:
   price_column: null
   rounds_per_slot: null
   legacy: false  # True in run folders from before the agents were the site's list of chargers.
+  crashes: null

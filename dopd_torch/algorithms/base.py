@@ -11,8 +11,9 @@ from torch_geometric.data import Data
 
 from dopd_torch.engine import state as states
 from dopd_torch.engine.checks import refuse_non_finite, shape_checked
-from dopd_torch.engine.connection import connect_round, connect_rounds
+from dopd_torch.engine.connection import connect_round, connect_rounds, patience_of
 from dopd_torch.engine.executors import pick
+from dopd_torch.engine.presence import Attendance, Presence
 from dopd_torch.engine.probes import is_new
 from dopd_torch.engine.rollout import RoundData, Step, play_rounds
 from dopd_torch.engine.round import Round, RowFunction
@@ -20,6 +21,7 @@ from dopd_torch.engine.rule import Mode, play_round
 from dopd_torch.engine.trends import watch_trend
 from dopd_torch.errors import InputError, Note
 from dopd_torch.internals import is_differentiated
+from dopd_torch.network.healing import checked_patience, warn_of_links
 from dopd_torch.network.lossy import IN_TRANSIT, Links, LossyMixing
 from dopd_torch.network.mixing import Mixing
 from dopd_torch.network.relay import LocalRows
@@ -61,6 +63,8 @@ class Algorithm(nn.Module, Generic[Fields]):
         feasible_set: projects row i of [N, n] onto X_i. None leaves x free.
         differentiable: keep the autograd graph through the rounds.
         mixing: the averaging layer; `DistributedMixing` spreads the agents over processes.
+        patience: the rounds of silence after which a link is written off, so that those who remain
+            keep their own budget. It needs a rule that survives lost messages, and mutual links.
     """
 
     fields: tuple[str, ...] = fields_of(RuleState)
@@ -72,6 +76,7 @@ class Algorithm(nn.Module, Generic[Fields]):
     set_by_problem: ClassVar[tuple[str, ...]] = ("affine", "equalities")
     equalities = 0  # How many of the constraint's first columns it keeps at exactly 0.
     tunes_itself = False  # Whether its steps follow the state, which spoils their derivative.
+    patience: int | None = None
     _projects_by_round: ClassVar[bool] = False
 
     def __init_subclass__(cls, projects_by_round: bool = False, **options: Any) -> None:
@@ -86,6 +91,7 @@ class Algorithm(nn.Module, Generic[Fields]):
         *,
         differentiable: bool = False,
         mixing: Mixing | None = None,
+        patience: int | None = None,
     ) -> None:
         super().__init__()
         feasible_set = set_or_everything(feasible_set)
@@ -99,6 +105,9 @@ class Algorithm(nn.Module, Generic[Fields]):
         self.local_rows: LocalRows | None = None  # Who shares a row, if constraints are local.
         if self.survives_loss:
             self.lossy = LossyMixing()
+        if patience is not None:
+            self.refuse_loss()
+            self.patience = checked_patience(patience)
 
     def start(self, x: Tensor, g: Tensor) -> Fields:
         """The `fields` of round 1, each with a row for each agent."""
@@ -123,6 +132,10 @@ class Algorithm(nn.Module, Generic[Fields]):
     def update(self, state: Fields, now: Round) -> Fields:
         """The `fields` of the next round. It must call `now.gradient`, and leave `state` alone."""
         raise NotImplementedError
+
+    def absent(self, before: Fields, after: Fields) -> Fields:
+        """The `fields` of an agent that missed the round from `before` to `after`: no memory."""
+        return self.start(cast(RuleState, before)["x"], cast(RuleState, before)["g"])
 
     def prices(self, state: Data, N: Tensor) -> Tensor:
         """What each agent takes for the Lagrange multiplier of each column of its g, [N, m]."""
@@ -170,6 +183,7 @@ class Algorithm(nn.Module, Generic[Fields]):
         delay: Tensor | None = None,
         *,
         calibrate: bool = False,
+        present: Tensor | None = None,
     ) -> Data:
         """Charge `cost` ([N, n] -> [N]) at `state.x`, and return the state of the next round.
 
@@ -177,13 +191,20 @@ class Algorithm(nn.Module, Generic[Fields]):
         W[i, j]. `constraint` and `feasible_set` replace the constructor's for this round.
         `delivered`, bool [E], says which messages arrive, and `delay`, [E], how many rounds late.
         `calibrate` makes a self-scaling rule measure now, though no measurement is due.
+        `present`, bool [N], says who is up. The others keep their x, and forget the rest. Their
+        neighbours notice after `patience` rounds, or 20 if the rule has none.
         """
-        rows, t, batch, transit = self._opened(state)
+        rows, t, batch, transit = self._opened(state, present)
+        presence = None
+        if present is not None or "age" in transit:
+            this = range(t, t + 1)
+            age = Attendance(present, this, transit.get("age"), rows["x"]).ages(this)[0]
+            presence = Presence.of(age, lambda age: calibrate or self.calibrates(age))
         x, constraint = rows["x"], self.constraint if constraint is None else constraint
         mode = self._mode(x)
         with torch.set_grad_enabled(mode.differentiable), mode.own_arithmetic(x):
             transport, edge_index, edge_weight, links = connect_round(
-                self, x, transit, edge_index, edge_weight, delivered, delay
+                self, x, transit, edge_index, edge_weight, delivered, delay, presence
             )
             if feasible_set is not None:
                 checked_projection(feasible_set, x)
@@ -199,7 +220,10 @@ class Algorithm(nn.Module, Generic[Fields]):
                 mode,
                 calibrate=calibrate or self.calibrates(t),
                 probe=is_new(self, cost, constraint),
+                presence=presence,
             )
+            if links is not None:
+                warn_of_links(links, rows, 1)
             labels = states.labels(batch, x, state)
             return self._closed(rows, t, labels, (edge_index, edge_weight), links, record)
 
@@ -217,6 +241,7 @@ class Algorithm(nn.Module, Generic[Fields]):
         delivered: Sequence[Tensor] | Tensor | None = None,
         delay: Sequence[Tensor] | Tensor | None = None,
         trace: bool = False,
+        present: Sequence[Tensor] | Tensor | None = None,
     ) -> tuple[Data, Rows]:
         """Play `rounds` rounds as that many calls would, but faster. Return the state and history.
 
@@ -229,6 +254,7 @@ class Algorithm(nn.Module, Generic[Fields]):
             compile: use `torch.compile`. It makes the promise of `trace`.
             constraint, feasible_set: as in a call. Each gets the data if it needs two arguments.
             delivered, delay: as in a call, one for each round.
+            present: as in a call, for all rounds or one for each. The history omits the absent.
             trace: promise that the functions depend on nothing that changes but their arguments.
                 One round's operators are then recorded and replayed, without calling them again.
 
@@ -236,7 +262,7 @@ class Algorithm(nn.Module, Generic[Fields]):
         at each round's decision. For a batch, `network_cost` and `network_constraint` hold each
         network's own in a second dimension.
         """
-        rows, t, batch, transit = self._opened(state)
+        rows, t, batch, transit = self._opened(state, present)
         if isinstance(rounds, bool) or not hasattr(rounds, "__index__") or rounds < 0:
             raise InputError(f"rounds must be a whole number, 0 or more, not {rounds!r}")
         x, constraint = rows["x"], self.constraint if constraint is None else constraint
@@ -248,7 +274,8 @@ class Algorithm(nn.Module, Generic[Fields]):
             return state, parts[0]
         with torch.set_grad_enabled(mode.differentiable), mode.own_arithmetic(x):
             schedule = schedule_of(graphs, played, self.mixing, x, self.push_sum, delivered, delay)
-            timetable, links = connect_rounds(self, schedule, transit, t)
+            attendance = Attendance.of(present, played, transit, x)
+            timetable, links = connect_rounds(self, schedule, transit, t, attendance is not None)
             rows |= links.held if links else {}
             N: Any = float(schedule.weighing.network_size)
             if batch is not None and schedule.num_agents == N:
@@ -257,11 +284,14 @@ class Algorithm(nn.Module, Generic[Fields]):
                 self, (cost, constraint, feasible_set), data is not None, timetable, N, mode
             )
             done, midway = 0, (0, rows["lam"])
-            for latest, records in play_rounds(step, schedule, rows, played, data, trace, compile):
+            blocks = play_rounds(step, schedule, rows, played, data, trace, compile, attendance)
+            for latest, records in blocks:
                 rows, done = latest, done + len(records["cost"])
                 midway = (done, rows["lam"]) if 2 * done <= rounds else midway
                 parts.append(states.totals(records, batch))
             history = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+            if links is not None:
+                warn_of_links(links, rows, rounds)
             # Whoever made the schedule judges the run, and needs no edges, which can take time.
             if schedule is not graphs and self.mixing.agent_ids() is None:
                 watch_trend(history, rows, batch, midway[1], (done - midway[0]) / played.stop)
@@ -296,7 +326,7 @@ class Algorithm(nn.Module, Generic[Fields]):
             warnings.warn(_UNROLLED.format(type(self).__name__), Note, stacklevel=1)
         return Mode.of(x, differentiable)
 
-    def _opened(self, state: Data) -> tuple[Rows, int, Tensor | None, Rows]:
+    def _opened(self, state: Data, present: Any = None) -> tuple[Rows, int, Tensor | None, Rows]:
         """A state's fields, its round, its agents' networks if several, and what is in transit."""
         if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
             raise InputError("inference_mode turns off the gradients; use torch.no_grad() instead")
@@ -304,6 +334,9 @@ class Algorithm(nn.Module, Generic[Fields]):
         try:
             rows = {name: held[name] for name in self.fields}
             transit = {name: held[name] for name in IN_TRANSIT if name in held and name not in rows}
+            if patience_of(self, transit, present is not None) and "balance" not in transit:
+                # Nobody has noted who gave what to whom, so all start afresh.
+                rows["y"] = rows["g"]
             return rows, states.round_number(held["t"]), states.networks_of(held), transit
         except KeyError:
             name = type(self).__name__

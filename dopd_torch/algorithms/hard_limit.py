@@ -28,7 +28,8 @@ class HardLimit(Algorithm, projects_by_round=True):
         share_i <- kept_i + sum_j W[i, j] (share_j - kept_j)
         drawn_i  = min(share_i, demand_i(new x_i))
 
-    A lost or late message only parks some share, so the shares never sum past the limit.
+    A lost or late message only parks some share, so the shares never sum past the limit. An
+    absent agent keeps its share, since it may still be drawing.
     `state.share` counts in even shares, of limit / N. Nothing is drawn before the first round.
 
     Args:
@@ -57,6 +58,7 @@ class HardLimit(Algorithm, projects_by_round=True):
             mixing=algorithm.mixing,
         )
         self.algorithm, self.penalty = algorithm, algorithm.violation_penalty()
+        self.patience = algorithm.patience
         self.demand = torch.nn.Identity() if demand is None else demand
         self.limit = _checked_limit(limit)
 
@@ -82,6 +84,11 @@ class HardLimit(Algorithm, projects_by_round=True):
 
     def calibrate(self, state: Rows, now: Round) -> Rows:
         return state | self.algorithm.on_set(now.project).calibrate(_others(state), now)
+
+    def absent(self, before: Rows, after: Rows) -> Rows:
+        # It may still be drawing, and what was already on its way to it is its own too.
+        shares = {"share": after["share"], "drawn": before["drawn"]}
+        return self.algorithm.absent(_others(before), _others(after)) | shares
 
     def prices(self, state: Data, N: Tensor) -> Tensor:
         return self.algorithm.prices(state, N)
@@ -134,10 +141,12 @@ class _Piggyback(Transport):
         self.sent = True
         return mixed
 
-    def carry(self, conserved: Sequence[Tensor], others: Sequence[Tensor]) -> Sequence[Tensor]:
+    def carry(
+        self, conserved: Sequence[Tensor], others: Sequence[Tensor], owned: Sequence[Tensor] = ()
+    ) -> Sequence[Tensor]:
         if self.sent:
-            return self.transport.carry(conserved, others)
-        mixed = list(self.transport.carry([*conserved, self.shares], others))
+            return self.transport.carry(conserved, others, owned)
+        mixed = list(self.transport.carry(conserved, others, [self.shares, *owned]))
         self.shares, self.sent = mixed.pop(len(conserved)), True
         return mixed
 

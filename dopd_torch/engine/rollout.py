@@ -3,8 +3,10 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from itertools import compress
+from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import torch
@@ -12,6 +14,7 @@ from torch import Tensor
 
 from dopd_torch.engine.checks import refuse_non_finite
 from dopd_torch.engine.executors import Compiled, Eager, Traced, pick
+from dopd_torch.engine.presence import Attendance, Presence
 from dopd_torch.engine.probes import code_of, is_new
 from dopd_torch.engine.rule import Mode, Rule, play_round
 from dopd_torch.errors import InputError, Note
@@ -19,7 +22,7 @@ from dopd_torch.internals import is_transformed, values_of
 from dopd_torch.network.schedule import LossyTimetable, Schedule
 from dopd_torch.network.transport import Timetable
 from dopd_torch.rows import Rows
-from dopd_torch.sets import checked_projection
+from dopd_torch.sets import Projection, checked_projection
 
 Given = Tensor | Mapping[str, Tensor]
 RoundData = Given | Callable[[Tensor], Given] | None
@@ -43,6 +46,16 @@ def span_end(first: int, length: int) -> int:
 def numbers_in_round(state: Rows, schedule: Schedule) -> int:
     """A measure of the whole network's work, on which all ranks agree."""
     return schedule.num_agents * (state["x"].size(1) + state["g"].size(1)) + schedule.num_edges
+
+
+@dataclass(frozen=True)
+class SetOfData:
+    """A set that is made from a round's data, and that keeps its hooks, such as its diameter."""
+
+    make: Callable[[Any], Projection]
+
+    def __call__(self, x: Tensor, data: Any) -> Tensor:
+        return self.make(data)(x)
 
 
 class Step:
@@ -82,7 +95,10 @@ class Step:
     ) -> tuple[Rows, Rows]:
         transport = self.timetable.transport(inputs, state)
         given = inputs["t"], self.N, self.bound(inputs), transport, _named(inputs, _TABLE)
-        state, record = play_round(self.rule, state, *given, self.mode, calibrate, probe)
+        presence = None
+        if (age := inputs.get("age")) is not None:
+            presence = Presence.of(age, self.rule.calibrates) if calibrate else Presence(age, [])
+        state, record = play_round(self.rule, state, *given, self.mode, calibrate, probe, presence)
         return state, record | {"gradient": record["gradient"].sum(1)}  # Enough for the check.
 
 
@@ -94,15 +110,18 @@ def play_rounds(
     data: RoundData,
     trace: bool,
     compile: bool,
+    attendance: Attendance | None = None,
 ) -> Iterator[tuple[Rows, Rows]]:
     """Yield the state, and the checked records of each agent, after each few rounds."""
     rule, x = step.rule, state["x"]
     length = min(256, power_of_two(_BLOCK_NUMBERS // numbers_in_round(state, schedule)))
-    trace = (trace or compile) and len(rounds) >= _WORTH_TRACING
-    execute = _executor(step, schedule, x, length >= 8, trace, compile)
+    execute = _executor(step, schedule, x, len(rounds), length >= 8, trace, compile)
     t, probe = rounds.start, is_new(rule, step.functions[0][0], step.functions[1][0])
     # Only an eager round can add to the state.
-    adds_transit = isinstance(step.timetable, LossyTimetable) and "parked" not in state
+    adds_transit = isinstance(step.timetable, LossyTimetable) and (
+        attendance is not None
+        or ("balance" if step.timetable.links.patience else "parked") not in state
+    )
     while t < rounds.stop:
         block = range(t, min(span_end(t, length) + 1, rounds.stop))
         numbers = torch.arange(block.start, block.stop)
@@ -111,6 +130,10 @@ def play_rounds(
         inputs |= {_TABLE + name: values for name, values in rule.tabulate(t, len(block)).items()}
         inputs |= _data_of(block, rounds, data, x.device)
         marks = [*filter(rule.calibrates, block), block.stop]
+        if attendance is not None:
+            inputs["age"] = attendance.ages(block)
+            due = (Presence.of(age, rule.calibrates).due for age in inputs["age"])
+            marks = [*compress(block, due), block.stop]
         while t < block.stop:
             stop = next(mark for mark in marks if mark >= t)
             part = pick(inputs, slice(t - block.start, max(stop, t + 1) - block.start))
@@ -128,7 +151,7 @@ def play_rounds(
 
 
 def _executor(
-    step: Step, schedule: Schedule, x: Tensor, small: bool, trace: bool, compile: bool
+    step: Step, schedule: Schedule, x: Tensor, rounds: int, small: bool, trace: bool, compile: bool
 ) -> Eager:
     obstacle = None
     if schedule.wiring.exchange is not None:
@@ -139,11 +162,26 @@ def _executor(
         warnings.warn(f"{obstacle} is not compiled; running eagerly", Note, stacklevel=2)
     if obstacle:
         return Eager(step)
-    uncompiled = Traced(step) if trace and small and x.is_cpu else Eager(step)
+    traces = (trace or compile) and small and x.is_cpu
+    uncompiled = _traced(step, schedule, rounds) if traces else Eager(step)
     if not compile:
         return uncompiled
     key = tuple(code_of(function) for function, _ in step.functions)
     return Compiled(step, small, uncompiled, _UNCOMPILABLE.setdefault(step.rule, {}), key)
+
+
+def _traced(step: Step, schedule: Schedule, rounds: int) -> Eager:
+    """A schedule keeps its last tape, since the next rollout is often of the same functions."""
+    # Lossy links are laid out anew for each rollout, so a tape would not fit the next.
+    if isinstance(step.timetable, LossyTimetable):
+        return Traced(step) if rounds >= _WORTH_TRACING else Eager(step)
+    key, last = (step.rule, step.mode, step.functions), schedule.last_traced
+    if last is not None and last[0] == key:
+        return cast(Traced, last[1])
+    if rounds < _WORTH_TRACING:
+        return Eager(step)
+    schedule.last_traced = key, (traced := Traced(step))
+    return traced
 
 
 def _data_of(block: range, rounds: range, data: RoundData, device: torch.device) -> Rows:
@@ -177,7 +215,7 @@ def _named(inputs: Rows, prefix: str) -> Rows:
 
 
 def _bound(function: Callable[..., Tensor], data: Any) -> Callable[[Tensor], Tensor]:
-    return lambda x: function(x, data)
+    return function.make(data) if isinstance(function, SetOfData) else lambda x: function(x, data)
 
 
 def _can_take(

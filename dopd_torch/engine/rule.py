@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dopd_torch.engine.checks import shape_checked
+from dopd_torch.engine.presence import Presence
 from dopd_torch.engine.probes import warn_of_blind_spots, watched_for_coupling
 from dopd_torch.engine.round import Round, RowFunction
 from dopd_torch.network.lossy import LossyMixing
@@ -23,6 +24,7 @@ class Rule(Protocol):
     push_sum: bool
     mixing: Mixing
     lossy: LossyMixing
+    patience: int | None
 
     @property
     def local_rows(self) -> LocalRows | None: ...
@@ -31,6 +33,7 @@ class Rule(Protocol):
     def calibrates(self, t: int) -> bool: ...
     def calibrate(self, state: Any, now: Round) -> Any: ...
     def update(self, state: Any, now: Round) -> Any: ...
+    def absent(self, before: Any, after: Any) -> Any: ...
     def refuse_loss(self) -> None: ...
     def refuse_weights(self) -> None: ...
 
@@ -63,11 +66,13 @@ def play_round(
     mode: Mode,
     calibrate: bool = False,
     probe: bool = False,
+    presence: Presence | None = None,
 ) -> tuple[Rows, Rows]:
     """The next state, and what this round charged each agent.
 
     `functions` are the cost, the constraint, and a set in place of the rule's own, or None. With
-    `probe`, it also looks for mistakes in the first two.
+    `probe`, it also looks for mistakes in the first two. A `presence` says who is up, and who
+    calibrates; the others are charged nothing.
     """
     (cost, constraint, feasible_set), x = functions, state["x"]
     cost = shape_checked("cost", _autocast(cost, mode.autocast), x.size(0))
@@ -80,10 +85,17 @@ def play_round(
     project = rule.feasible_set if feasible_set is None else feasible_set
     now = Round(t, N, cost, constraint, project, transport, tabulated, mode.differentiable)
     rule = rule.on_set(feasible_set)
-    state = rule.update(rule.calibrate(state, now) if calibrate else state, now)
+    if presence is not None:
+        state = presence.calibrated(rule.calibrate, state, now)
+    elif calibrate:
+        state = rule.calibrate(state, now)
+    before, state = state, rule.update(state, now)
     if probe:
         warn_of_blind_spots(now, x, rule.mixing.agent_ids())
     charges = {"cost": now.charged, "constraint": now.usage, "gradient": now.direction}
+    if presence is not None:
+        state = state | presence.of_present(state, rule.absent(before, state))
+        charges = presence.of_present(charges)
     return state | transport.in_transit(), charges
 
 

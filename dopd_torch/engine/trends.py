@@ -18,9 +18,13 @@ _FAINT = 1e-3  # A violation too small to mention, as a share of the sum of the 
 
 
 def has_diverged(values: Tensor) -> Tensor:
-    """Whether each column of [rounds, ...] is still growing by orders of magnitude."""
+    """Whether a column of [rounds, ..., columns] is still growing by orders of magnitude. [...]
+
+    The first is the cost. While that stays put, a row that grows is only leaving 0.
+    """
     first, second, third, last = (part.abs().amax(0) for part in values.tensor_split(4))
-    return (last > _BLOWN_UP * first.maximum(second)) & (last > 10 * third) & (third > 10 * second)
+    grows = (last > _BLOWN_UP * first.maximum(second)) & (last > 10 * third) & (third > 10 * second)
+    return grows.any(-1) & (last >= 2 * third)[..., 0]
 
 
 def watch_trend(
@@ -46,7 +50,7 @@ def watch_trend(
     earlier, late = (part * rising for part in usage.tensor_split(4)[2:])
     stuck = (earlier > 0).all(0) & (late > 0).all(0) & (late.mean(0) > _FAINT * size)
     stuck &= late.mean(0) > (1 - since * _FALL) * earlier.mean(0)
-    diverged = has_diverged(torch.cat([cost[..., None], usage], 2)).any(1)
+    diverged = has_diverged(torch.cat([cost[..., None], usage], 2))
     if not (diverged.any() or stuck.any()):
         return
     worst = int((diverged if diverged.any() else stuck.any(1)).nonzero()[0])

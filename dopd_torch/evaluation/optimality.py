@@ -46,6 +46,15 @@ class FixedProblem:
     def count(self) -> int:
         return int(self.network.max()) + 1
 
+    def among(self, present: Tensor, x: Tensor) -> "FixedProblem":
+        """The problem of those agents alone. The others' rows are filled in from x."""
+
+        def narrowed(function: RowFunction) -> RowFunction:
+            return lambda own: function(x.index_put((present,), own))[present]
+
+        cost, constraint, project = map(narrowed, (self.cost, self.constraint, self.project))
+        return FixedProblem(cost, constraint, project, self.equalities, self.network[present])
+
     def total(self, values: Tensor) -> Tensor:
         """Sum [N, ...] over each network."""
         return values.new_zeros(self.count, *values.shape[1:]).index_add(0, self.network, values)

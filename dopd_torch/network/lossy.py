@@ -7,8 +7,10 @@ matters, so that is what a state keeps: it does not grow, and so loses no digits
     link_index  [2, L]          the links that end at this process's agents
     parked      [L, width]      given to a link in messages that were lost; the next one brings it
     inbox       [N, D, width]   on its way to an agent, to arrive in 1, 2, ..., D rounds
+    waited      [L]             the rounds for which something has been parked
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,14 +18,19 @@ import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
-from dopd_torch.errors import InputError
+from dopd_torch.errors import InputError, Note
 from dopd_torch.internals import values_of
 from dopd_torch.network.sequences import LONGEST_DELAY
 from dopd_torch.network.transport import Transport
 from dopd_torch.network.wiring import Wiring
-from dopd_torch.rows import Rows
+from dopd_torch.rows import Rows, select_rows
 
-IN_TRANSIT = ("link_index", "parked", "inbox")
+# The counters that `healing` keeps for each link, which start at 0.
+_COUNTERS = dict.fromkeys(("spell", "unheard", "unanswered", "in_vain"), torch.long)
+_COUNTERS |= dict.fromkeys(("used", "lent"), torch.bool)
+BY_LINK = ("parked", "waited", "balance", *_COUNTERS)
+IN_TRANSIT = ("link_index", "inbox", "age", *BY_LINK)
+_LONG_WAIT = 200  # Rounds.
 
 
 def checked_deliveries(delivered: Any, delay: Any, edge_index: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,34 +54,65 @@ def checked_deliveries(delivered: Any, delay: Any, edge_index: Tensor) -> tuple[
 
 
 class Links:
-    """Each directed link once: those of these edges, and those on which something is parked."""
+    """Each directed link once: those of these edges, and those on which something is parked.
+
+    With a `patience` they heal. Then none is forgotten, and each has one that leads `back`.
+    """
 
     def __init__(
-        self, edge_index: Tensor, wiring: Wiring, agents: Tensor, state: Rows, longest_delay: int
+        self,
+        edge_index: Tensor,
+        wiring: Wiring,
+        agents: Tensor,
+        state: Rows,
+        longest_delay: int,
+        patience: int | None = None,
     ) -> None:
         """`edge_index` and `agents` have network-wide ids. `state` may hold a past transit."""
-        self.exchange, self.own = wiring.exchange, wiring.own
+        self.exchange, self.own, self.patience = wiring.exchange, wiring.own, patience
         old, parked = state.get("link_index", edge_index[:, :0]), state.get("parked")
-        if parked is not None and not parked.requires_grad and values_of(parked) is not None:
-            old, parked = old[:, parked.any(1)], parked[parked.any(1)]
+        by_link = {name: state[name] for name in BY_LINK if name in state}
+        plain = parked is not None and not parked.requires_grad and values_of(parked) is not None
+        if parked is not None and plain and not patience:
+            old, by_link = old[:, parked.any(1)], select_rows(by_link, parked.any(1))
         base = 1 << 31
         elsewhere = edge_index.new_full((1,), base * base)  # Edges that end in another process.
         codes = (edge_index[1] * base + edge_index[0]).where(wiring.receiver < self.own, elsewhere)
-        codes, places = torch.cat([codes, old[1] * base + old[0], elsewhere]).unique(
-            return_inverse=True
-        )
-        self.of_edge, of_old = places[: edge_index.size(1)], places[edge_index.size(1) : -1]
+        codes = torch.cat([codes, old[1] * base + old[0]])
+        turned = [codes % base * base + codes // base] if patience else []
+        codes, places = torch.cat([codes, *turned, elsewhere]).unique(return_inverse=True)
+        self.of_edge, of_old = places[: edge_index.size(1)], places[edge_index.size(1) :]
         sender = torch.zeros_like(codes).scatter(0, self.of_edge, wiring.sender)[:-1]
         self.link_index = torch.stack([codes[:-1] % base, codes[:-1] // base])
         self.edge_index = torch.stack([sender, torch.searchsorted(agents, self.link_index[1])])
+        if patience:
+            self.back = torch.searchsorted(codes, self.link_index[0] * base + self.link_index[1])
 
-        self.held: Rows = {}
+        counters = _COUNTERS if patience else {"waited": torch.long}
+        self.held = {name: torch.zeros_like(sender, dtype=kind) for name, kind in counters.items()}
+        for name, values in by_link.items():
+            everywhere = values.new_zeros(sender.size(0), *values.shape[1:])
+            self.held[name] = everywhere.index_copy(0, of_old[: old.size(1)], values)
         self.depth = max(longest_delay, state["inbox"].size(1) if "inbox" in state else 0)
         if parked is not None:
             room = 0, 0, 0, self.depth - state["inbox"].size(1)
             self.held["inbox"] = torch.nn.functional.pad(state["inbox"], room)
-            everywhere = parked.new_zeros(sender.size(0), parked.size(1))
-            self.held["parked"] = everywhere.index_add(0, of_old, parked)
+
+    def warn_of_long_waits(self, state: Rows, played: int) -> None:
+        """Warn of the links whose wait has become long in the last `played` rounds."""
+        waited = values_of(state["waited"])
+        if waited is None or not waited.size or waited.max() < _LONG_WAIT:
+            return
+        newly = torch.from_numpy((waited >= _LONG_WAIT) & (waited - played < _LONG_WAIT))
+        stuck = self.link_index.cpu()[:, newly & state["parked"].any(1).cpu()]
+        for sender, receiver in stuck.T[:1].tolist():
+            warnings.warn(
+                f"the link from agent {sender} to agent {receiver} has held part of the budget for "
+                f"{_LONG_WAIT} rounds, and the limit is missed by that much until it delivers; "
+                "give TrackingDOPD a patience, after which silent links are written off",
+                Note,
+                stacklevel=2,
+            )
 
     def inputs(
         self,
@@ -124,27 +162,48 @@ class Transit(Transport):
 
     def __init__(self, layer: LossyMixing, links: Links, inputs: Rows, state: Rows) -> None:
         self.layer, self.links, self.inputs = layer, links, inputs
-        self.held: Rows = {name: state[name] for name in ("parked", "inbox") if name in state}
+        names = (*links.held, "parked", "inbox")
+        self.held: Rows = {name: state[name] for name in names if name in state}
 
     def in_transit(self) -> Rows:
         return self.held
 
-    def carry(self, conserved: Sequence[Tensor], others: Sequence[Tensor]) -> Sequence[Tensor]:
-        links, inputs, x = self.links, self.inputs, torch.cat([*conserved, *others], 1)
-        width = sum([values.size(1) for values in conserved])
-        rows = x if links.exchange is None else links.exchange(x)
-        weight, arrives = inputs["weight"].unsqueeze(1), inputs["arrives"].unsqueeze(1)
-        parked = self.held.get("parked", x.new_zeros(weight.size(0), width))
-        inbox = self.held.get("inbox", x.new_zeros(links.own, links.depth, x.size(1)))
+    def carry(
+        self, conserved: Sequence[Tensor], others: Sequence[Tensor], owned: Sequence[Tensor] = ()
+    ) -> Sequence[Tensor]:
+        inputs, parts = self.inputs, (*conserved, *owned, *others)
+        x, width = torch.cat(parts, 1), sum([values.size(1) for values in (*conserved, *owned)])
+        weight, arrives, waited = inputs["weight"], inputs["arrives"], self.held["waited"]
+        self.held["waited"] = (waited + 1) * (((weight > 0) | (waited > 0)) & ~arrives)
+        kept = inputs["kept"].unsqueeze(1)
+        mixed = self.deliver(x, weight.unsqueeze(1), kept, arrives, *self.on_the_way(x, width))
+        return mixed.split_with_sizes([values.size(1) for values in parts], 1)
 
+    def on_the_way(self, x: Tensor, width: int) -> tuple[Tensor, Tensor]:
+        """`parked` and `inbox`, for messages like x whose first `width` columns are conserved."""
+        links = self.links
+        parked = self.held.get("parked", x.new_zeros(links.edge_index.size(1), width))
+        return parked, self.held.get("inbox", x.new_zeros(links.own, links.depth, x.size(1)))
+
+    def deliver(
+        self,
+        x: Tensor,
+        weight: Tensor,
+        kept: Tensor,
+        arrives: Tensor,
+        parked: Tensor,
+        inbox: Tensor,
+    ) -> Tensor:
+        """What each agent keeps of x, plus what reaches it. Weights may differ by column."""
+        links, width, arrives = self.links, parked.size(1), arrives.unsqueeze(1)
+        rows = x if links.exchange is None else links.exchange(x)
         freed = torch.nn.functional.pad(parked * arrives, (0, x.size(1) - width))
-        slot = links.edge_index[1] * (links.depth + 1) + inputs["delay"]
+        slot = links.edge_index[1] * (links.depth + 1) + self.inputs["delay"]
         slots = links.own * (links.depth + 1)
         due = self.layer(rows, links.edge_index, weight * arrives, freed, slot, slots)
         due = due.view(links.own, links.depth + 1, x.size(1))
         if links.depth:
             due = due + torch.nn.functional.pad(inbox, (0, 0, 0, 1))
-        given = weight * rows[:, :width].index_select(0, links.edge_index[0])
-        self.held = {"parked": (parked + given) * ~arrives, "inbox": due[:, 1:]}
-        mixed = due[:, 0] + inputs["kept"].unsqueeze(1) * x
-        return mixed.split_with_sizes([values.size(1) for values in (*conserved, *others)], 1)
+        given = weight[:, :width] * rows[:, :width].index_select(0, links.edge_index[0])
+        self.held |= {"parked": (parked + given) * ~arrives, "inbox": due[:, 1:]}
+        return due[:, 0] + kept * x

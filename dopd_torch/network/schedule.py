@@ -12,6 +12,7 @@ from torch import Tensor
 from dopd_torch.errors import InputError
 from dopd_torch.internals import is_transformed
 from dopd_torch.network.edges import UNBALANCED_ADVICE, one_way
+from dopd_torch.network.healing import transit_on
 from dopd_torch.network.lossy import Links, LossyMixing, Transit, checked_deliveries
 from dopd_torch.network.mixing import DENSE_LIMIT, EdgeWeights, Matrix, Mixing, SparseWeights
 from dopd_torch.network.sequences import Edges, GraphSequence
@@ -51,6 +52,7 @@ class Schedule:
         if self.turns is not None:
             self.num_edges = self.turns.size(1)
         self.timetables: dict[object, Timetable] = {}  # Those made from it, kept for reuse.
+        self.last_traced: tuple[object, object] | None = None  # What was traced, and its tape.
         self.dense = size <= DENSE_LIMIT
         self.fixed = self._layout(self.wiring, graph.edge_index) if self.turns is None else {}
 
@@ -158,7 +160,7 @@ class LossyTimetable(NamedTuple):
         return self.links.inputs(weight, kept, arrives, delay, edges)
 
     def transport(self, inputs: Rows, state: Rows) -> Transit:
-        return Transit(self.layer, self.links, inputs, state)
+        return transit_on(self.layer, self.links, inputs, state)
 
 
 Graphs = GraphSequence | Schedule | Tensor | Edges | Iterable[Tensor | Edges]

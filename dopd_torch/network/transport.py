@@ -18,9 +18,15 @@ class Transport:
         """W times each of the values."""
         raise InputError("now.mix does not survive lost messages; use now.exchange")
 
-    def carry(self, conserved: Sequence[Tensor], others: Sequence[Tensor]) -> Sequence[Tensor]:
-        """The same over links that may fail. What is lost of the `others` stays lost."""
-        return self.mix([*conserved, *others])
+    def carry(
+        self, conserved: Sequence[Tensor], others: Sequence[Tensor], owned: Sequence[Tensor] = ()
+    ) -> Sequence[Tensor]:
+        """The same over links that may fail, in the order `conserved`, `owned`, `others`.
+
+        What is lost of the `others` stays lost. What is `owned` is conserved too, but is not given
+        back when a link is written off.
+        """
+        return self.mix([*conserved, *owned, *others])
 
     def in_transit(self) -> Rows:
         """What the state must hold for the next round, because it has not yet arrived."""

@@ -13,7 +13,7 @@ from dopd_torch.engine.round import RowFunction
 from dopd_torch.engine.state import State, contents
 from dopd_torch.errors import InputError
 from dopd_torch.optimizer.gradients import gradients, is_reentrant
-from dopd_torch.optimizer.mover import Mover
+from dopd_torch.optimizer.mover import Mover, Network
 from dopd_torch.optimizer.weights import Weights
 from dopd_torch.penalties import Identity
 
@@ -38,7 +38,9 @@ class ByAlgorithm(Mover):
             )
         self.__setstate__({"weights": weights, "rule": rule})
 
-    def backward(self, losses: Tensor, constraints: Tensor, graph: tuple) -> None:
+    def backward(self, losses: Tensor, constraints: Tensor, graph: Network) -> None:
+        if graph.present is not None:
+            raise InputError("present needs a base; pass one, as in base=torch.optim.Adam(...)")
         weights, held, state = self.weights, self.weights.held, self.state
         looks = state is None or state.t & (state.t - 1) == 0  # Walking the graph takes time.
         if looks and is_reentrant(losses, constraints):
@@ -60,9 +62,9 @@ class ByAlgorithm(Mover):
             if weights.take_in_unfrozen():
                 self._widen(state, held, constraint)
                 # What the rule measured is out of date, and its next look may be far off.
-                state = self.rule(state, cost, *graph, constraint, calibrate=True)
+                state = self.rule(state, cost, *graph[:2], constraint, calibrate=True)
             else:
-                state = self.rule(state, cost, *graph, constraint)
+                state = self.rule(state, cost, *graph[:2], constraint)
         except BaseException:
             weights.hold(held)  # The caller still has the state of the old columns.
             raise

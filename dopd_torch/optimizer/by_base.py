@@ -15,7 +15,7 @@ from dopd_torch.engine.checks import refuse_non_finite
 from dopd_torch.engine.state import State, contents
 from dopd_torch.errors import InputError, Note
 from dopd_torch.optimizer.gradients import slopes_of
-from dopd_torch.optimizer.mover import Mover
+from dopd_torch.optimizer.mover import Mover, Network
 from dopd_torch.optimizer.weights import Weights
 from dopd_torch.penalties import Identity
 from dopd_torch.sets import checked_projection
@@ -27,7 +27,7 @@ class Batch(NamedTuple):
     f: Tensor
     g: Tensor
     slopes: Tensor | None  # [N, 1 + m], in the steps that measure them.
-    graph: tuple
+    graph: Network
 
 
 class ByBase(Mover):
@@ -53,7 +53,7 @@ class ByBase(Mover):
                 "LBFGS calls its closure many times in a step, which has one round of messages; "
                 "use Adam or SGD"
             )
-        if unknown := sorted(set(options) - {"mixing", "equalities"}):
+        if unknown := sorted(set(options) - {"mixing", "equalities", "patience"}):
             raise InputError(
                 f"with base, which moves the weights, there is no option {unknown[0]!r}; "
                 "leave it out, or give it to the base optimiser"
@@ -73,7 +73,7 @@ class ByBase(Mover):
         with suppress(AttributeError):  # Some wrappers of optimisers take no hooks.
             self._wrapped().register_step_pre_hook(self._finish)
 
-    def lagrangian(self, losses: Tensor, constraints: Tensor, graph: tuple) -> Tensor:
+    def lagrangian(self, losses: Tensor, constraints: Tensor, graph: Network) -> Tensor:
         def priced(played: Data | None) -> Tensor:
             dtype = torch.promote_types(losses.dtype, torch.float32)  # It must hold a loss scale.
             charges = self._prices(constraints, played) * constraints
@@ -95,7 +95,7 @@ class ByBase(Mover):
         total.register_hook(count)
         return total
 
-    def backward(self, losses: Tensor, constraints: Tensor, graph: tuple) -> None:
+    def backward(self, losses: Tensor, constraints: Tensor, graph: Network) -> None:
         versions = [] if self._sees_steps else [p._version for p in self.weights.every]
         if versions and versions != self._versions:  # The weights moved, and no hook told of it.
             self._finish(is_step=False)
@@ -162,8 +162,11 @@ class ByBase(Mover):
         if self.consensus is not None:
             with torch.autocast(batch.g.device.type, enabled=False):
                 self.consensus.exchange(*batch.graph)
-        self.state = state
-        self.reach.watch(state.y, state.t - 1)
+        self.state, present = state, batch.graph.present
+        self.reach.watch(state.y if present is None else state.y[present], state.t - 1)
+        for agent in [] if present is None else (~present).nonzero()[:, 0].tolist():
+            for p in self.weights.models[agent]:
+                p.grad = None  # An optimiser leaves such a parameter alone.
 
     def _prices(self, constraints: Tensor, played: Data | None) -> Tensor:
         """The factor on each constraint, in the direction in which the base moves the losses."""
@@ -171,7 +174,7 @@ class ByBase(Mover):
         prices = torch.zeros_like(constraints) if state is None else state.x.to(constraints.device)
         return -prices if self.base.param_groups[0].get("maximize") else prices
 
-    def _batch(self, losses: Tensor, constraints: Tensor, graph: tuple) -> Batch:
+    def _batch(self, losses: Tensor, constraints: Tensor, graph: Network) -> Batch:
         self._check_base()
         # A tracker keeps every rounding error for good, and these tensors are tiny.
         dtype = torch.float32 if losses.is_mps else torch.float64
@@ -199,7 +202,7 @@ class ByBase(Mover):
                 **scaling.with_slopes(self._rows(state), state.t, slopes, rule.equalities)
             )
         rule.is_late = not self.round_comes_first
-        return rule(state, lambda _: f, *graph, lambda _: g)
+        return rule(state, lambda _: f, *graph[:2], lambda _: g, present=graph.present)
 
     def _check_base(self) -> None:
         """Compare the trainable parameters of the base and of the models, when either changes."""

@@ -29,11 +29,21 @@ class Consensus:
     def __init__(self, models: Sequence[nn.Module], mixing: Mixing) -> None:
         self.models, self.mixing = list(models), mixing
         self.corrections: dict[int, Tensor] = {}  # [N, its size], by a parameter's place.
+        self.absent: list[int] = []
         self._copies()
 
     @torch.no_grad()
-    def exchange(self, edge_index: Tensor, edge_weight: Tensor | None) -> None:
+    def exchange(
+        self, edge_index: Tensor, edge_weight: Tensor | None, present: Tensor | None
+    ) -> None:
         """Average the weights with the neighbours', and put s in place of each `.grad`."""
+        absent = [] if present is None else (~present).nonzero()[:, 0].tolist()
+        if absent != self.absent:  # The corrections of those who are up must again sum to 0.
+            self.corrections, self.absent = {}, absent
+        if present is not None and absent:
+            live = present[edge_index].all(0)
+            edge_index = edge_index[:, live]
+            edge_weight = None if edge_weight is None else edge_weight[live]
         trained, statistics = self._copies()
         shared = [*trained.values(), *statistics]
         like = shared[0][0]

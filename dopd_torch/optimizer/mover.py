@@ -1,6 +1,6 @@
 """What the two ways of moving the weights have in common."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,14 @@ from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.optimizer.consensus import Consensus
 from dopd_torch.optimizer.reach import Reach
 from dopd_torch.optimizer.weights import Weights
+
+
+class Network(NamedTuple):
+    """One step's graph, and which agents are up."""
+
+    edge_index: Tensor
+    edge_weight: Tensor | None
+    present: Tensor | None
 
 
 class Mover:
@@ -28,7 +36,7 @@ class Mover:
         self.batches: list[Any] = []  # What has been gathered for the coming step.
         vars(self).update(stored)
 
-    def backward(self, losses: Tensor, constraints: Tensor, graph: tuple) -> None:
+    def backward(self, losses: Tensor, constraints: Tensor, graph: Network) -> None:
         """Take the gradients of `losses`, [N], and `constraints`, [N, m]."""
         raise NotImplementedError
 

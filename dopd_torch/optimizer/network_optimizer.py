@@ -16,6 +16,7 @@ from dopd_torch.errors import InputError
 from dopd_torch.optimizer.by_algorithm import ByAlgorithm
 from dopd_torch.optimizer.by_base import ByBase
 from dopd_torch.optimizer.consensus import Consensus
+from dopd_torch.optimizer.mover import Network
 from dopd_torch.optimizer.saving import load_state, saved_state
 from dopd_torch.optimizer.values import Stacker, Values
 from dopd_torch.optimizer.weights import Weights
@@ -126,6 +127,7 @@ class NetworkOptimizer(Optimizer):
         edge_weight: Tensor | None = None,
         *,
         proxies: Values | None = None,
+        present: Tensor | None = None,
         closure: Callable[[], Any] | None = None,
     ) -> Any:
         """Play one round, and move the weights. Return what `closure` returns.
@@ -134,6 +136,8 @@ class NetworkOptimizer(Optimizer):
         The agents keep the sum of the constraints at or below 0. `proxies`, of the same shape,
         give the gradients for constraints that have none. This takes the gradients itself. After
         `backward`, or the backward pass of a `lagrangian`, which a closure may make, give none.
+        `present`, bool [N], says who is up. The others' models stand still, and the limit is that
+        of those who remain.
         """
         if callable(losses):
             closure, losses = losses, None
@@ -141,7 +145,7 @@ class NetworkOptimizer(Optimizer):
         mover, given = self._mover, (losses, constraints, edge_index, proxies)
         if losses is not None and constraints is not None and edge_index is not None:
             with self._taking(losses, constraints, proxies, True) as values:
-                mover.backward(*values, (edge_index, edge_weight))
+                mover.backward(*values, Network(edge_index, edge_weight, present))
         elif any(each is not None for each in given) or not mover.batches:
             has_gradients = any(p.grad is not None for p in self._weights.every)
             if closure is not None and not has_gradients and all(each is None for each in given):
@@ -163,6 +167,7 @@ class NetworkOptimizer(Optimizer):
         edge_weight: Tensor | None = None,
         *,
         proxies: Values | None = None,
+        present: Tensor | None = None,
     ) -> None:
         """The first half of a step with `base`. Clip `.grad` if you like, and call `step()`.
 
@@ -170,7 +175,7 @@ class NetworkOptimizer(Optimizer):
         """
         mover = self._by_base("backward")
         with self._taking(losses, constraints, proxies, True) as values:
-            mover.backward(*values, (edge_index, edge_weight))
+            mover.backward(*values, Network(edge_index, edge_weight, present))
 
     @torch.compiler.disable
     def lagrangian(
@@ -181,6 +186,7 @@ class NetworkOptimizer(Optimizer):
         edge_weight: Tensor | None = None,
         *,
         proxies: Values | None = None,
+        present: Tensor | None = None,
     ) -> Tensor:
         """The sum of the losses and the priced constraints, for a trainer to treat as its loss.
 
@@ -188,7 +194,7 @@ class NetworkOptimizer(Optimizer):
         """
         mover = self._by_base("lagrangian")
         with self._taking(losses, constraints, proxies, torch.is_grad_enabled()) as values:
-            return mover.lagrangian(*values, (edge_index, edge_weight))
+            return mover.lagrangian(*values, Network(edge_index, edge_weight, present))
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear `.grad`, and forget the constraints that have been gathered for the next step."""

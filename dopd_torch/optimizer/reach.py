@@ -28,10 +28,10 @@ class Reach:
 
     def watch(self, y: Tensor, t: int) -> None:
         """Take in `y`, [N, m], after step t."""
-        self.window.append(y)
+        self.window.append(y.mean(0).nan_to_num())
         if t % _WINDOW:
             return
-        means, self.window = torch.stack([y.cpu() for y in self.window]).double().mean(1), []
+        means, self.window = torch.stack([y.cpu() for y in self.window]).double(), []
         mean, known = means.mean(0), self.rows()
         margin = _STANDARD_ERRORS * means.std(0, correction=0) / len(means) ** 0.5
         old = self.memory or dict.fromkeys(("peak", "level", "since"), torch.zeros_like(mean))

@@ -58,3 +58,5 @@ def load_state(mover: Mover, base: Optimizer | None, saved: dict[str, Any]) -> N
     mover.round_comes_first, mover.batches = saved.get("round_comes_first", True), []
     if mover.consensus is not None:
         mover.consensus.corrections = deepcopy(saved["corrections"])
+        ages = (state or {}).get("age")
+        mover.consensus.absent = [] if ages is None else (ages == 0).nonzero()[:, 0].tolist()

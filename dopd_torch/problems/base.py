@@ -80,6 +80,10 @@ class Problem(ABC):
             keys ^ columns if width is None else keys[:, None] ^ columns, rounds, low, high
         )
 
+    def present(self, rounds: Tensor) -> Tensor | None:
+        """Which agents are up in the rounds or steps of `draw`, [len(rounds), N]; None for all."""
+        return None
+
     def limit_links(self, live: Tensor, edges: Rows, rounds: Tensor) -> Tensor:
         """Those of the graph's `live` edges, [len(rounds), E], that the scenario lets work."""
         return live

@@ -1,6 +1,6 @@
 """Problems that step through time, as demand does from hour to hour."""
 
-from typing import TypeGuard
+from typing import TypeGuard, cast
 
 import torch
 from torch import Tensor
@@ -90,3 +90,21 @@ def is_stepped(problem: Problem) -> TypeGuard[SteppedProblem]:
 def step_draw(problem: SteppedProblem, step: int, device: torch.device | str = "cpu") -> Rows:
     draws = problem.draw(torch.tensor([step], device=device))
     return {name: values[0] for name, values in draws.items()}
+
+
+def present_in(problem: Problem, rounds: Tensor) -> Tensor | None:
+    """`Problem.present`, by round even if the problem counts in steps."""
+    if is_stepped(problem):
+        rounds = (rounds - 1) // problem.rounds_per_step + 1
+    return problem.present(rounds)
+
+
+def crash_events(problem: Problem, T: int) -> list[int]:
+    """The last round before each crash or return, up to round T."""
+    each, events = problem.rounds_per_step if is_stepped(problem) else 1, []
+    if problem.present(torch.tensor([1])) is None:
+        return []
+    for numbers in torch.arange(1, T // each).split(max(1, (1 << 22) // problem.N)):
+        before, after = (cast(Tensor, problem.present(numbers + k)) for k in (0, 1))
+        events += (each * numbers[(before != after).any(1)]).tolist()
+    return events

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from dopd_torch.algorithms.base import Algorithm
-from dopd_torch.engine.rollout import numbers_in_round, power_of_two, span_end
+from dopd_torch.engine.connection import patience_of
+from dopd_torch.engine.rollout import SetOfData, numbers_in_round, power_of_two, span_end
 from dopd_torch.errors import InputError
 from dopd_torch.network.lossy import IN_TRANSIT
 from dopd_torch.network.mixing import Mixing
 from dopd_torch.network.schedule import Schedule
 from dopd_torch.network.weights import Weighing
 from dopd_torch.problems.base import Problem, first_draw
-from dopd_torch.problems.stepped import is_stepped, step_draw
+from dopd_torch.problems.stepped import is_stepped, present_in, step_draw
 from dopd_torch.rows import Rows
 from dopd_torch.runner.machine import Machine
 from dopd_torch.runner.shard import Shard
@@ -40,6 +41,7 @@ class Rounds:
         self.algorithm = problem.wrap_algorithm(chosen).to(device)
         if problem.graph.is_lossy:
             self.algorithm.refuse_loss()
+        patience_of(self.algorithm, {}, present_in(problem, torch.tensor([1])) is not None)
         weighing = Weighing(shard.N, self.algorithm.push_sum, torch.float64, rule)
         # Without a limit, a schedule can work out once what is the same in every round.
         limit = None if type(problem).limit_links is Problem.limit_links else problem.limit_links
@@ -51,6 +53,8 @@ class Rounds:
         batch = (shard.rows // shard.N).to(device) if shard.runs > 1 else None
         self.state = self.algorithm.init(problem.start().to(device, torch.float64), batch)
         size = numbers_in_round(self.rows, self.schedule)
+        # The same function in every rollout, so that one tape serves them all.
+        self._constraint = lambda x, draw: problem.constraint(x, draw)
         self.machine = Machine(size // shard.ranks.count)
         self.stretch = power_of_two(min(_STRETCH_NUMBERS // size, _LONGEST_STRETCH))
 
@@ -74,23 +78,24 @@ class Rounds:
         Returns this process's part of each run's cost, [B, runs], and of sum_i g_i, [B, runs, m].
         """
         problem, count = self.problem, min(last, span_end(self.t + 1, self.stretch)) - self.t
-        given: dict[str, Any] = {
-            "cost": problem.cost,
-            "constraint": lambda x, draw: problem.constraint(x, draw),
-            "data": self._draw,
-        }
+        given: dict[str, Any] = {"data": self._draw}
         if is_stepped(problem):
             count = min(count, problem.rounds_per_step - self.t % problem.rounds_per_step)
             draw = step_draw(problem, self.t // problem.rounds_per_step + 1, self.device)
             if self.t and not self.t % problem.rounds_per_step:
                 self.state.update(problem.step_start(self.rows, draw))
+            traced = problem.traceable and not self.compile
             given = {
-                "cost": lambda x: problem.cost(x, draw),
-                "constraint": lambda x: problem.constraint(x, draw),
-                "feasible_set": problem.step_set(draw),
+                "data": {name: v.expand(count, *v.shape) for name, v in draw.items()},
+                "feasible_set": SetOfData(problem.step_set) if traced else problem.step_set(draw),
             }
+        rounds = torch.arange(self.t + 1, self.t + count + 1)
+        if (present := present_in(problem, rounds)) is not None:
+            given["present"] = present.repeat(1, len(self.state.x) // problem.N)
         self.state, history = self.algorithm.rollout(
             self.state,
+            problem.cost,
+            constraint=self._constraint,
             graphs=self.schedule,
             rounds=count,
             compile=self.compile,

@@ -7,6 +7,7 @@ from dopd_torch.engine.checks import shape_checked
 from dopd_torch.errors import InputError
 from dopd_torch.network.connectivity import partition
 from dopd_torch.network.distributed import DistributedMixing
+from dopd_torch.network.lossy import BY_LINK
 from dopd_torch.network.mixing import Mixing
 from dopd_torch.network.relay import checked_rows
 from dopd_torch.network.sequences import side_by_side
@@ -15,7 +16,8 @@ from dopd_torch.rows import Rows, resize, select_rows, stack_rows
 from dopd_torch.runner.ranks import Ranks
 from dopd_torch.sets import checked_projection
 
-_BY_LINK = {"link_index": 1, "parked": 0}  # These have an entry a link, along that dimension.
+# These have an entry a link, along that dimension.
+_BY_LINK = {"link_index": 1} | dict.fromkeys(BY_LINK, 0)
 
 
 class Shard:

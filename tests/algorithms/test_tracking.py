@@ -23,7 +23,7 @@ def wished(x):
 
 def final(constraint, feasible_set, cost, x0, rounds, graphs=GRAPHS, equalities=0, **changes):
     algorithm = TrackingDOPD(constraint, feasible_set, equalities)
-    return algorithm.rollout(algorithm.init(x0), cost, graphs, rounds, **changes)[0]
+    return algorithm.rollout(algorithm.init(x0), cost, graphs, rounds, trace=True, **changes)[0]
 
 
 def zeros(*shape):

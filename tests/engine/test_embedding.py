@@ -157,6 +157,7 @@ def test_the_float32_tracker_drifts_little_in_100_000_rounds():
             graphs,
             1000,
             lambda t: targets[(t - 1) % 101],
+            trace=True,
         )
         worst = worst.maximum((state.y - state.g).mean(0).abs())
     assert worst[0] < 1e-5

@@ -201,6 +201,16 @@ def test_a_car_waits_for_the_cheap_hours_and_is_still_filled(tmp_path):
     close([found["delivered_kwh"], found["cost"]], [9.9, -9.9], 1e-3)
 
 
+def test_the_price_that_a_car_meets_within_a_slot_shows_no_shortage():
+    site = Site(sessions=log([("A", "08:00", "13:00", 9), ("B", "08:05", "13:00", 9)]))
+    shortages = []
+    for step in 1, 2:
+        terms = {name: values[0] for name, values in site.draw(torch.tensor([step])).items()}
+        none = torch.zeros_like(terms["total"])
+        shortages.append(site.planner.act(none, none + 10, terms)["shortage"].max().item())
+    assert shortages == [1, 0]
+
+
 def test_a_resumed_run_and_a_batch_give_the_same_schedule(tmp_path):
     week = "problem=site", "N=5", "problem.days=1", "problem.slot_minutes=120", "problem.loss=0.2"
     options = *week, "problem.rounds_per_slot=12", "problem.start=2024-03-14"

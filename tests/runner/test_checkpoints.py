@@ -173,6 +173,15 @@ def test_the_earlier_tracking_rules_state_is_taken_up(tmp_path, name):
     assert summary(tmp_path / "old")["total_cost"] == pytest.approx(new["total_cost"], rel=0.02)
 
 
+def test_a_run_folder_of_format_3_still_resumes(tmp_path):
+    """It was written with these options and T=10. Never remake it."""
+    options = *FORMAT_2["lossy"].split(), "problem.crashes=[[2,5,20]]"
+    shutil.copytree(FIXTURES.with_name("format_3") / "crashes", tmp_path / "old")
+    assert dopd("resume=old", "T=30").code == 0
+    new = train(tmp_path / "new", *options, "T=30")
+    close(summary(tmp_path / "old")["total_cost"], new["total_cost"], 1e-7)
+
+
 def test_a_saved_state_of_format_2_still_loads():
     state = torch.load(FIXTURES.with_name("format_2") / "state.pt")
     algorithm = DOPD(lambda x: x - 1, Box(0, 10), step_size=0.5)

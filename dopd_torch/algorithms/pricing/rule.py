@@ -12,6 +12,7 @@ from dopd_torch.algorithms.pricing.state import RELEASED_NAMES, PricingState
 from dopd_torch.algorithms.scales import nonzero
 from dopd_torch.engine.round import Round, RowFunction
 from dopd_torch.network.mixing import Mixing
+from dopd_torch.network.transport import Reliable
 from dopd_torch.rows import Rows, renamed
 
 
@@ -36,13 +37,18 @@ class Pricing(Algorithm[PricingState], projects_by_round=True):
     """
 
     fields = fields_of(PricingState)
+    survives_loss = True
     equalities = 0
     is_late = False  # Whether a price is first used a step after the round that quotes it.
 
     def __init__(
-        self, constraint: RowFunction, equalities: int = 0, mixing: Mixing | None = None
+        self,
+        constraint: RowFunction,
+        equalities: int = 0,
+        mixing: Mixing | None = None,
+        patience: int | None = None,
     ) -> None:
-        super().__init__(constraint, mixing=mixing)
+        super().__init__(constraint, mixing=mixing, patience=patience)
         self.equalities = checked_equalities(equalities)
 
     def start(self, x: Tensor, g: Tensor) -> PricingState:
@@ -61,12 +67,14 @@ class Pricing(Algorithm[PricingState], projects_by_round=True):
     def update(self, state: PricingState, now: Round) -> PricingState:
         g = now.constraint(state["x"])
         # Mixing I, not lam, gives little say to an agent that has barely heard of a row's slope.
-        y, integral, band, quick, slow, f_slope, f_peak, g_slope = now.mix(
-            state["y"] + (g - state["g"]),
-            state["integral"],
-            *(state["band"], state["quick_mean"], state["slow_mean"]),
-            *(state["f_slope"], state["f_peak"], state["g_slope"]),
-        )
+        y, shared = state["y"] + (g - state["g"]), [state["integral"], state["band"]]
+        shared += [state["quick_mean"], state["slow_mean"]]
+        shared += [state["f_slope"], state["f_peak"], state["g_slope"]]
+        if isinstance(now.network, Reliable):
+            y, *shared = now.mix(y, *shared)
+        else:
+            [*shared], (y,) = now.exchange(shared, [y])
+        integral, band, quick, slow, f_slope, f_peak, g_slope = shared
         width = band.maximum(y.abs()).clamp_min_(torch.finfo(y.dtype).tiny)
         # While costs are flat, any unit will do.
         unit = integral.abs().add_(nonzero(f_slope), alpha=scaling.SEED)

@@ -14,6 +14,7 @@ from dopd_torch.algorithms.tracking.state import TrackingState
 
 INTEGRAL = 1 / 4  # A price's step, as a share of the penalty's push.
 _MEMORY = 16  # Rounds, of the residuals.
+_STALE = 8  # The most that the primal residual can be, in present steps.
 _PACE = 1 / 24  # How far a full vote moves the penalty's logarithm.
 _MOVES = 1.4  # The weight of the agent's moves in the dual residual.
 _DISAGREEMENT = 1.5  # Without it a ring's slow prices would raise the penalty, and slow them more.
@@ -50,17 +51,20 @@ def priced(
     next_lam = lam.addcdiv(step, state["damping"]).maximum(state["least_price"])
 
     step = next_lam - lam
+    length = step.abs()
     price_drift = state["price_drift"].lerp(step * scale, 1 / _MEMORY)
     disagreement = state["disagreement"].lerp((lam - own_lam) * scale, 1 / _MEMORY)
     x_drift = state["x_drift"].lerp(move, 1 / _MEMORY)
     moving = x_drift.norm(dim=1, keepdim=True) * (_MOVES * INTEGRAL / move.size(1) ** 0.5)
     rounding = torch.finfo(lam.dtype).eps ** 0.75  # A price at rest must not win the vote.
     dual = (_DISAGREEMENT * disagreement.abs()).addcdiv(moving * state["row_range"], root)
-    primal, dual = price_drift.abs(), dual.addcmul(lam.abs(), scale, value=rounding)
+    dual = dual.addcmul(lam.abs(), scale, value=rounding)
+    # A price that has stopped must not keep winning on what its mean remembers.
+    primal = price_drift.abs().minimum(_STALE * scale * length)
     vote = (free - 2).addcdiv(primal, nonzero(primal + dual), value=2)
     return state | {
         "lam": next_lam,
-        "lam_path": state["lam_path"] + step.abs(),
+        "lam_path": state["lam_path"] + length,
         "lam_progress": state["lam_progress"] + step,
         "price_drift": price_drift,
         "disagreement": disagreement,

@@ -69,9 +69,10 @@ class TrackingDOPD(Algorithm[TrackingState], projects_by_round=True):
         gain: float | None = None,
         *,
         noise_filter: bool | None = None,
+        patience: int | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(constraint, feasible_set, **options)
+        super().__init__(constraint, feasible_set, patience=patience, **options)
         if gain is not None and not 0 < gain < torch.inf:
             raise InputError(f"gain must be a number above 0, not {gain!r}")
         self.equalities: int = checked_equalities(equalities)
@@ -144,16 +145,18 @@ def _usage_and_slope(now: Round, x: Tensor, price: Tensor) -> tuple[Tensor, Tens
     return g, slope
 
 
-def _exchanged(state: TrackingState, now: Round) -> TrackingState:
-    """The state after this round's message.
+def message(state: TrackingState) -> tuple[list[Tensor], list[Tensor]]:
+    """What an agent sends: the values to be averaged, and those to be conserved.
 
     Prices are weighted by the row's scale, so that of an agent with little part in the row, or of
     one that has just started, counts for little.
     """
     row_scale, cost_scale = scaling.blended(state)
-    (lam, row_scale, log_factor, cost_scale), (y,) = now.exchange(
-        [state["lam"] * row_scale, row_scale, state["log_factor"], cost_scale], [state["y"]]
-    )
+    return [state["lam"] * row_scale, row_scale, state["log_factor"], cost_scale], [state["y"]]
+
+
+def _exchanged(state: TrackingState, now: Round) -> TrackingState:
+    (lam, row_scale, log_factor, cost_scale), (y,) = now.exchange(*message(state))
     return state | {
         "lam": lam / nonzero(row_scale),
         "y": y,

@@ -84,7 +84,7 @@ def upgraded(stored: Rows) -> Rows:
     """A state of stored format 2, with its scales. What that did not hold starts afresh."""
     if "give" not in stored or "row_scale" in stored:
         return stored
-    x, radius = stored["x"], stored["reach"]
+    x, radius = stored["x"], stored["reach"] * (stored["stake"] > 0)  # With no cost, a mere guess.
     fresh: Rows = {**first_state(x, stored["g"], 0)}  # type: ignore[dict-item]
     scales = {
         "radius": radius.expand_as(x).clone(),

@@ -1,12 +1,18 @@
 """The least cost. With one constraint the dual is a search for one price, exact at any size."""
 
+import math
+from collections.abc import Callable
+from itertools import pairwise
+
 import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
+from dopd_torch.problems.crashes import Crashes
 from dopd_torch.problems.dispatch.agent import cost, marginal_cost
 from dopd_torch.problems.dispatch.scenario import trimmed_limits
-from dopd_torch.rows import Rows
+from dopd_torch.problems.optimum import NoOptimum
+from dopd_torch.rows import Rows, select_rows
 
 
 def least_cost(units: Rows, scale: Tensor, demand: float) -> float:
@@ -24,6 +30,22 @@ def least_cost(units: Rows, scale: Tensor, demand: float) -> float:
         if torch.cat(gain).max() <= 1e-9 * price:
             break
     return least
+
+
+def least_with_crashes(
+    units: Rows, draw: Callable[[Tensor], Rows], crashes: Crashes, t: int
+) -> float:
+    """Between two changes, those who are up hold the best dispatch for their own demand."""
+    changes = {math.ceil(time) for time in crashes.changes() if 1 < time < t + 1}
+    total, at_a_time = 0.0, max(1, (1 << 22) // crashes.N)
+    for first, stop in pairwise(sorted({1, *changes, t + 1})):
+        up, blocks = crashes.present([first])[0], torch.arange(first, stop).split(at_a_time)
+        scale = torch.stack([draw(rounds)["scale"].sum(0) for rounds in blocks]).sum(0)
+        own = select_rows(units, up)
+        if (demand := float(own["share"].sum())) > own["upper"].sum():
+            raise NoOptimum(f"from round {first}, those who are up cannot serve their demand")
+        total += (stop - first) * least_cost(own, scale[up] / (stop - first), demand)
+    return total
 
 
 def _dual(

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, Table, gossip_graph
+from dopd_torch.problems.crashes import Crashes
 from dopd_torch.problems.dispatch import agent, oracle, report
 from dopd_torch.problems.dispatch.scenario import generate_case, load_case, trimmed_limits
 from dopd_torch.problems.optimum import Optimum
@@ -34,6 +35,7 @@ class Dispatch(Problem):
         directed: bool = False,
         shunts: bool = True,
         trim_limits: bool = True,
+        crashes: Any = None,
     ) -> None:
         units = load_case(case, shunts) if case else generate_case(N or DEFAULT_AGENTS, seed)
         size, terms = len(units.row), units.polynomial
@@ -49,6 +51,11 @@ class Dispatch(Problem):
         self.case, self.demand, self.notes = units, units.demand, units.notes
         # What a shortfall is a share of. Some cases have only loads that can be turned down.
         self.load = max(self.demand, 0) or float(-units.lower.clip(max=0).sum()) or 1.0
+        ids = {str(row): k for k, row in enumerate(units.row.tolist())} if crashes else {}
+        self.crashes = Crashes(crashes, ids, size, "rounds") if crashes else None
+
+    def present(self, rounds: Tensor) -> Tensor | None:
+        return self.crashes.present(rounds) if self.crashes else None
 
     def draw(self, rounds: Tensor) -> Rows:
         return {"scale": self.uniform("scale", rounds, 0.8, 1.2)}
@@ -66,23 +73,33 @@ class Dispatch(Problem):
         return self.agents["share"] - x
 
     def hindsight(self, t: int) -> Optimum:
+        if self.crashes:
+            return Optimum(oracle.least_with_crashes(self.agents, self.draw, self.crashes, t))
         return Optimum(t * oracle.least_cost(self.agents, self.totals["scale"] / t, self.demand))
 
     def round_metrics(self, usage: Tensor) -> Rows:
         return {"mean_unserved": usage[:, 0].relu() / self.load}
 
     def metrics(self, x: Tensor) -> dict[str, float]:
-        return {"supply": float(x.sum()), "listed_cost": float(agent.cost(self.agents, x).sum())}
+        up = self._up()
+        cost = agent.cost(self.agents, x)[up]
+        return {"supply": float(x[up].sum()), "listed_cost": float(cost.sum())}
 
     def facts(self) -> dict[str, Any]:
-        return {"demand": self.demand}
+        return {"demand": self.demand * float(self._up().double().mean())}
 
     def remarks(self, summary: dict[str, Any]) -> list[str]:
         return [report.closing_line(summary)]
 
     def decisions(self, x: Tensor) -> Table:
-        return ["generator", "mw"], zip(self.case.row.tolist(), x[:, 0].tolist(), strict=True)
+        return ["generator", "mw"], zip(
+            self.case.row.tolist(), (x[:, 0] * self._up()).tolist(), strict=True
+        )
 
     def figures(self, x: Tensor) -> dict[str, Figure]:
         marginal_cost = agent.marginal_cost(self.agents, self.start())
-        return {"dispatch": report.merit_order(self.case, x, marginal_cost)}
+        return {"dispatch": report.merit_order(self.case, x * self._up()[:, None], marginal_cost)}
+
+    def _up(self) -> Tensor:
+        present = self.present(torch.tensor([self.rounds_played]))
+        return torch.ones(self.N, dtype=torch.bool) if present is None else present[0]

@@ -73,6 +73,18 @@ def learn_steps(own: Rows, load: Tensor, available: Tensor) -> Rows:
     }
 
 
+def learn_trips(own: Rows, known: Rows, up: Tensor, running: Tensor) -> Rows:
+    """A unit that is not `up`, [steps, N], gives nothing. The operator publishes the share of the
+    units that are `running`, [steps], and those divide each row among themselves.
+    """
+    up, off = up[..., None], pieces(own, torch.zeros_like(own["low"]))
+    return {
+        "offset": known["offset"] * up / running[:, None, None],
+        "lower": own["lower"].where(up, off),
+        "upper": known["upper"].where(up, off),
+    }
+
+
 def act(own: Rows, state: Rows, draw: Rows) -> Rows:
     """Each price is noted by one agent, since all of everyone's would fill the memory."""
     noted = state["lam"].gather(1, own["noted"])
@@ -82,4 +94,5 @@ def act(own: Rows, state: Rows, draw: Rows) -> Rows:
 
 def step_start(state: Rows, done: Rows, draw: Rows) -> Rows:
     """A unit that gave all that it had begins by doing so again."""
-    return {"x": draw["upper"].where(done["full"], state["x"].minimum(draw["upper"]))}
+    x = state["x"].maximum(draw["lower"]) if "lower" in draw else state["x"]
+    return {"x": draw["upper"].where(done["full"], x.minimum(draw["upper"]))}

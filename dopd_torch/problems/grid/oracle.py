@@ -49,12 +49,12 @@ class Oracle:
         if step in self._optima:
             return self._optima[step]
         demand = self.scenario.timeline.demand(step)
-        lower, upper = self.units.lower, self.scenario.available(step)
+        lower, upper = self.scenario.limits(step)
         for low, high in trimmed_limits(lower, upper, np.abs(demand).sum()):
             # The solver's tolerances suit numbers near 1, so each variable runs from 0 to 1.
             share = cp.Variable(len(low), bounds=[0, 1])
             try:
-                self._check_capacity(demand, upper)
+                self._check_capacity(demand, lower, upper)
                 output = low + cp.multiply(high - low, share)
                 self._optima[step] = self._solve(demand, output, (low + high) / 2)
             except NoOptimum as reason:
@@ -77,7 +77,8 @@ class Oracle:
         assert isinstance(best, Solution)
         nudge = _NEAR * (np.abs(self.scenario.timeline.demand(step)).sum() or 1)
         less, more = best.output - nudge, best.output + nudge
-        falls, rises = less > self.units.lower, more < self.scenario.available(step)
+        lower, upper = self.scenario.limits(step)
+        falls, rises = less > lower, more < upper
         by_bus = np.vstack([network.islands, -network.loading_rows(best.binding)[0]]).T
         by_bus /= np.abs(by_bus).max(axis=0).clip(1e-12)
         by_unit, reached = by_bus[network.grid.sites], network.islands.any(axis=0)
@@ -143,10 +144,10 @@ class Oracle:
             cost += cp.sum(cp.max(lines, axis=1))
         return cost
 
-    def _check_capacity(self, demand: Floats, upper: Floats) -> None:
+    def _check_capacity(self, demand: Floats, lower: Floats, upper: Floats) -> None:
         islands, numbers = self.network.islands, self.network.grid.buses.number
         for island, members in zip(islands, self.network.members, strict=True):
-            needed, least, most = demand[island].sum(), members @ self.units.lower, members @ upper
+            needed, least, most = demand[island].sum(), members @ lower, members @ upper
             where = f" in the island of bus {numbers[island][0]}" * (len(islands) > 1)
             asked, margin = f"the demand{where} is {needed:,.1f} MW", 1e-9 * abs(needed)
             if needed > most + margin:

@@ -52,11 +52,13 @@ class Grid(SteppedProblem):
         directed: bool = False,
         angle_limits: bool = True,
         trim_limits: bool = True,
+        crashes: Any = None,
     ) -> None:
         grid, timeline = read_files(
             N, seed, case, load, load_column or [], available or [], start, days, zone, angle_limits
         )
-        self.scenario = scenario = Scenario(grid, timeline, all_lines, trim_limits)
+        self.scenario = scenario = Scenario(grid, timeline, all_lines, trim_limits, crashes)
+        timeline, self.has_crashes = scenario.timeline, bool(crashes)
         self.oracle, self.hours, steps = Oracle(scenario), timeline.hours, len(timeline.load)
         graph = GraphSequence.random(len(grid.sites), _DEGREE, seed)
         graph = graph.with_failures(0.7, seed, directed) if directed else graph
@@ -74,9 +76,15 @@ class Grid(SteppedProblem):
         load = self.agents["offset"].new_tensor(self.scenario.timeline.load[steps])
         most = load.new_tensor(np.array([self.scenario.available(k) for k in steps]))
         most = most[:, self.agents["unit"]]
-        return agent.learn_steps(self.agents, load, most) | {
-            "step": rounds[:, None].expand_as(most)
-        }
+        known = agent.learn_steps(self.agents, load, most)
+        if (present := self.present(rounds)) is not None:
+            present = present.to(load.device)
+            up, running = present[:, self.agents["unit"]], present.to(load).mean(1)
+            known = agent.learn_trips(self.agents, known, up, running) | {"up": up}
+        return known | {"step": rounds[:, None].expand_as(most)}
+
+    def present(self, rounds: Tensor) -> Tensor | None:
+        return torch.from_numpy(self.scenario.up)[rounds.cpu() - 1] if self.has_crashes else None
 
     def memory_needed(self) -> float:
         logged = self.steps * (self.agents["noted"].numel() + self.agents["lower"].numel())
@@ -88,7 +96,7 @@ class Grid(SteppedProblem):
         return self.step_set({})
 
     def step_set(self, draw: Rows) -> Box:
-        return Box(self.agents["lower"], draw.get("upper", self.agents["upper"]))
+        return Box(*(draw.get(end, self.agents[end]) for end in ("lower", "upper")))
 
     def start(self) -> Tensor:
         return self.agents["start"]
@@ -100,6 +108,11 @@ class Grid(SteppedProblem):
         return agent.constraint(self.agents, x, draw)
 
     def act(self, state: Rows, draw: Rows) -> Rows:
+        if "up" in draw:  # The prices that a crashed unit would note are read from a running one.
+            first_up = draw["up"].view(-1, self.N).int().argmax(1).repeat_interleave(self.N)
+            rows = torch.arange(len(first_up), device=first_up.device)
+            lam = state["lam"][rows.where(draw["up"], rows // self.N * self.N + first_up)]
+            state = {"x": self.step_set(draw)(state["x"]), "lam": lam}
         return agent.act(self.agents, state, draw)
 
     def step_start(self, state: Rows, draw: Rows) -> Rows:

@@ -1,6 +1,7 @@
 """The same stays under central rules, and the measures by which all are compared."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 from scipy.stats import rankdata
 
+from dopd_torch.problems.crashes import Crashes
 from dopd_torch.problems.optimum import NoOptimum
 from dopd_torch.problems.site.scenario.stays import Numbers, Stays
 
@@ -47,6 +49,11 @@ class Charges:
         }
 
 
+class Outages(NamedTuple):
+    crashes: Crashes
+    agent: NDArray[np.int64]  # Of each session.
+
+
 def uncontrolled(stays: Stays) -> Charges:
     """Every car takes all that it can, whatever the limit."""
     return earliest_deadline_first(stays, np.inf)
@@ -81,7 +88,9 @@ def _in_turn(stays: Stays, limit_kw: float, by_laxity: bool) -> Charges:
     return Charges(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def offline_optimum(stays: Stays, limit_kw: float, prices: Numbers | None) -> Charges:
+def offline_optimum(
+    stays: Stays, limit_kw: float, prices: Numbers | None, outages: Outages | None = None
+) -> Charges:
     """With every arrival known: the most energy, at the least cost, and then shared most fairly."""
     starts, lengths = _spans(stays)
     first = starts.searchsorted(stays.arrives)
@@ -91,11 +100,15 @@ def offline_optimum(stays: Stays, limit_kw: float, prices: Numbers | None) -> Ch
     by_car, by_span = _sums(session, len(counts)), _sums(span, len(starts))
     need, most = stays.need / stays.clock.slot_hours, stays.power[session] * lengths[span]
 
+    slots, limits = starts.astype(np.int64), limit_kw * lengths
+    if outages is not None:  # Those who are up have their own even shares of the limit.
+        up = outages.crashes.present(slots * stays.clock.slot_hours).numpy()
+        most, limits = most * up[span, outages.agent[session]], limits * up.mean(1)
+
     # The loads that can be drawn form a polymatroid. So any positive rewards for the spans give the
     # most energy, and only their order decides the cost. Among equal prices, the sooner goes first.
-    slots = starts.astype(np.int64)
     order = rankdata(slots if prices is None else prices[slots], method="ordinal")
-    rows, room = sparse.vstack([by_car, by_span]), np.r_[need, limit_kw * lengths]
+    rows, room = sparse.vstack([by_car, by_span]), np.r_[need, limits]
     kw = _solved((order - len(slots) - 1.0)[span], rows, room, most)
 
     # The same loads, with the largest share that every car can have.

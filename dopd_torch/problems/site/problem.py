@@ -15,6 +15,7 @@ from dopd_torch.algorithms.tracking import TrackingDOPD
 from dopd_torch.errors import InputError
 from dopd_torch.network.sequences import GraphSequence
 from dopd_torch.problems.base import DEFAULT_AGENTS, Table
+from dopd_torch.problems.crashes import Crashes
 from dopd_torch.problems.optimum import Optimum
 from dopd_torch.problems.site import oracle, report
 from dopd_torch.problems.site.agent.planner import Planner
@@ -61,6 +62,7 @@ class Site(SteppedProblem):
         site: str | None = None,
         min_kw: float = 0.0,
         legacy: bool = False,
+        crashes: Any = None,
     ) -> None:
         _check(limit_kw, days, charger_kw, slot_minutes, rounds_per_slot)
         if price_column is not None and prices is None:
@@ -113,6 +115,11 @@ class Site(SteppedProblem):
         self.notes = notes
         horizon = Horizon(played.clock.slot_hours, self.limit_kw / self.N)
         self.planner = Planner(horizon, charger_kw, min_kw)
+        self.outages = self._outages(crashes) if crashes else None
+
+    def present(self, rounds: Tensor) -> Tensor | None:
+        hours = self.slots[rounds.cpu().numpy() - 1] * self.stays.clock.slot_hours
+        return self.outages.crashes.present(hours) if self.outages else None
 
     def wrap_algorithm(self, algorithm: Algorithm) -> HardLimit:
         if self.planner.min_kw and isinstance(algorithm, TrackingDOPD):
@@ -166,19 +173,30 @@ class Site(SteppedProblem):
     def decisions(self, x: Tensor) -> Table:
         return self._comparison.sessions()
 
+    def _outages(self, crashes: Any) -> oracle.Outages:
+        sessions = self.agents["session"].flatten(1).long()
+        agent = np.zeros(len(self.stays.row) + 1, np.int64)  # Sessions count from 1.
+        agent[sessions.numpy()] = np.arange(self.N)[:, None]
+        ids = dict(zip(self.stays.charger, agent[1:].tolist(), strict=True))
+        self.notes.append("Of the central rules, only the offline optimum suffers the crashes.")
+        return oracle.Outages(Crashes(crashes, ids, self.N, "hours"), agent[1:])
+
     def _known(self, step: int, done: Rows) -> Rows:
         """Hands the chargers the cars that are plugged in now, and the next day's prices."""
         time, slot = float(self.times[step - 1]), int(self.slots[step - 1])
         cars, ahead = chargers.plugged_in(self.agents, time), None
         if self.prices is not None:
             ahead = torch.from_numpy(self.prices[slot : slot + self.stays.clock.slots_a_day])
+        if (present := self.present(torch.tensor([step]))) is not None:
+            up = present[0].repeat(len(cars["need"]) // self.N).to(cars["need"].device)
+            cars["slots"] = cars["slots"] * up[:, None]  # A crashed charger gives its cars nothing.
         now = torch.full_like(cars["session"][:, :1], step)
         lot = self.uniform("turn", now[0]).T
         return self.planner.terms(cars, done, time - slot, ahead, lot) | {"step": now}
 
     @cached_property
     def _best(self) -> oracle.Charges:
-        return oracle.offline_optimum(self.stays, self.limit_kw, self.prices)
+        return oracle.offline_optimum(self.stays, self.limit_kw, self.prices, self.outages)
 
     @cached_property
     def _best_kwh(self) -> np.ndarray:
@@ -199,6 +217,7 @@ class Site(SteppedProblem):
             report.charges_in(self.log, self.slots),
             self._best if solved else None,
             until=int(played[-1]) + 1,
+            yardstick="offline_" if self.outages else "llf_",
         )
 
 

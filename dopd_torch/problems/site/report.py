@@ -47,7 +47,10 @@ class Comparison:
         ours: Charges,
         best: Charges | None,
         until: int,
+        yardstick: str,
     ) -> None:
+        """The run is warned of if it falls well short of the rule whose key is `yardstick`."""
+        self.yardstick = yardstick
         self.stays, self.limit_kw, self.min_kw, self.until = stays, limit_kw, min_kw, until
         self.prices, self.price_name = prices, price_name
         rules = {
@@ -92,16 +95,16 @@ class Comparison:
                 f"The run stopped at {self.stays.clock.label(self.until)}, before the last car "
                 "left, and all rows count up to then. Leave T out to play to the end."
             )
-        elif summary["delivered_kwh"] < _FAR * summary["llf_delivered_kwh"]:
+        elif summary["delivered_kwh"] < _FAR * summary.get(f"{self.yardstick}delivered_kwh", 0):
             fix = "raise problem.rounds_per_slot, or lower problem.slot_minutes if stays are short"
             if summary["algorithm"] != "tracking":
                 fix = "use algorithm=tracking"
             elif self.prices is not None:
                 fix += ", or leave out problem.prices, for which cars wait"
-            share = summary["delivered_kwh"] / summary["llf_delivered_kwh"]
+            share = summary["delivered_kwh"] / summary[f"{self.yardstick}delivered_kwh"]
             lines.append(
-                f"This run fell well short, with {share:.1%} of the energy of least laxity first; "
-                f"{fix}."
+                f"This run fell well short, with {share:.1%} of the energy of "
+                f"{_NAMES[self.yardstick]}; {fix}."
             )
         return lines
 

@@ -22,7 +22,8 @@ def plot_band(
     axes.grid(alpha=0.3)
 
 
-def draw_curves(rounds: Sequence[int], curves: dict[str, np.ndarray]) -> Figure:
+def draw_curves(rounds: Sequence[int], curves: dict[str, np.ndarray], events: list[int]) -> Figure:
+    """Each of the `events`, a round after which an agent crashed or came back, gets a line."""
     columns = min(3, len(curves))
     rows = -(-len(curves) // columns)
     # Fixed margins and no minor ticks: laying those out takes longer than a small run's rounds.
@@ -33,6 +34,10 @@ def draw_curves(rounds: Sequence[int], curves: dict[str, np.ndarray]) -> Figure:
     for place, (tag, runs) in enumerate(curves.items(), 1):
         axes = figure.add_subplot(rows, columns, place)
         plot_band(axes, rounds, runs)
+        for t in events:
+            axes.axvline(t, color="C3", linestyle=":", linewidth=1)
+        if events:
+            axes.set_xscale("linear")
         axes.set_title(_TITLES.get(tag, tag))
         known = runs[np.isfinite(runs)]
         if (

@@ -16,6 +16,7 @@ from dopd_torch.evaluation.optimality import FixedProblem
 from dopd_torch.evaluation.regret import Score
 from dopd_torch.problems.base import Problem, draw_of
 from dopd_torch.problems.optimum import NoOptimum, Optimum
+from dopd_torch.problems.stepped import crash_events, present_in
 from dopd_torch.rows import Rows, resize
 from dopd_torch.runner.results.outcome import Curves, outcome, round_problem
 
@@ -33,6 +34,7 @@ TAGS = {
     "lam_norm": "multipliers/norm",
 }
 _JUDGED_ROUNDS = 8
+_AFTER_CRASH = 0, 1, 10, 30, 100, 300
 _NOT_CURVES = ("T", "hindsight_kind", "hindsight_error", "steps", "unsolved_steps")
 
 
@@ -66,7 +68,9 @@ class History:
         self._warned = False
 
     def horizons(self, T: int) -> list[int]:
-        return horizons(T)
+        # Recovery from a crash takes tens of rounds, which the usual points would miss.
+        after = [t + later for t in crash_events(self.problems[0], T) for later in _AFTER_CRASH]
+        return sorted({*horizons(T), *(t for t in after if t < T)})
 
     def add_rounds(self, cost: Tensor, usage: Tensor) -> None:
         """Count a stretch of rounds: cost [B, runs], and sum_i g_i [B, runs, m]."""
@@ -89,6 +93,8 @@ class History:
             values |= {name: float(each[k]) for name, each in measures.items()}
             values |= {name: total / self.scores[k].rounds for name, total in self.sums[k].items()}
             metrics = problem.metrics(self.decisions[k])
+            if (present := present_in(problem, torch.tensor([t]))) is not None:
+                metrics["agents_present"] = float(present.sum())
             runs.append(values | {name: float(value) for name, value in metrics.items()})
         self.points.append({"t": t, "time": time.time(), "runs": runs})
 
@@ -102,7 +108,14 @@ class History:
             rounds, course = self.last_rounds(k)
             last = next(rounds)
             price = resize(prices.split(problem.N)[k], last.constraint(own).shape)
-            self.outcomes[k] = outcome(chain([last], rounds), own, price, course)
+            rounds, present = (
+                iter(chain([last], rounds)),
+                present_in(problem, torch.tensor([self.points[-1]["t"]])),
+            )
+            if present is not None:
+                up, x_all = present[0], own
+                rounds, own, price = (each.among(up, x_all) for each in rounds), own[up], price[up]
+            self.outcomes[k] = outcome(rounds, own, price, course)
 
     def last_rounds(self, k: int) -> tuple[Iterator[FixedProblem], Curves]:
         """The problems of run k's last rounds, latest first, and the curves that led there."""

@@ -67,7 +67,7 @@ def _diverges(curves: Curves) -> bool:
     if len(sums) < 5:
         return False
     added = torch.tensor(sums, dtype=torch.float64).diff(dim=0)
-    return bool(has_diverged(added[:, 1:] / added[:, :1]).any())
+    return bool(has_diverged(added[:, 1:] / added[:, :1]))
 
 
 def _price_only_rises(curves: Curves) -> bool:

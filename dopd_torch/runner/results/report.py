@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dopd_torch.evaluation.status import Status
-from dopd_torch.problems.stepped import is_stepped
+from dopd_torch.problems.stepped import crash_events, is_stepped
 from dopd_torch.readers.messages import counted
 from dopd_torch.runner.results.board import Board
 from dopd_torch.runner.results.figures import draw_curves
@@ -140,7 +140,8 @@ class Report:
             tag: np.array([[row.get(tag, np.nan) for row in table] for table in tables])
             for tag in tags
         }
-        return draw_curves([int(row["t"]) for row in tables[0]], series)
+        events = crash_events(self.history.problems[0], self.header["T"])
+        return draw_curves([int(row["t"]) for row in tables[0]], series, events)
 
     def _save_figure(self, name: str, figure: Figure) -> None:
         png = io.BytesIO()

@@ -12,7 +12,7 @@ from dopd_torch.errors import Note
 from dopd_torch.evaluation.hindsight import step_optimum
 from dopd_torch.evaluation.optimality import FixedProblem
 from dopd_torch.problems.optimum import NoOptimum, Optimum
-from dopd_torch.problems.stepped import SteppedProblem, step_draw
+from dopd_torch.problems.stepped import SteppedProblem, crash_events, step_draw
 from dopd_torch.rows import Rows
 from dopd_torch.runner.results.history import History, horizons
 from dopd_torch.runner.results.outcome import Curves, round_problem
@@ -34,6 +34,8 @@ class StepHistory(History):
         first = self.problems[0]
         last, gap = T // first.rounds_per_step, math.ceil(first.steps / _POINTS)
         steps = {*horizons(last), *range(gap, last, gap)}
+        before = {t // first.rounds_per_step for t in crash_events(first, T)}
+        steps |= before | {step + 1 for step in before}
         return [step * first.rounds_per_step for step in sorted(steps)]
 
     def add_rounds(self, cost: Tensor, usage: Tensor) -> None:

@@ -3,12 +3,15 @@
 The operator knows the network and the units' registered limits. It makes no use of their costs.
 """
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dopd_torch.errors import InputError
 from dopd_torch.problems.base import DEFAULT_AGENTS
+from dopd_torch.problems.crashes import Crashes
 from dopd_torch.problems.dispatch.scenario import trimmed_limits
 from dopd_torch.problems.grid.scenario.carried import carried_rows
 from dopd_torch.problems.grid.scenario.generated import generate_grid
@@ -50,8 +53,15 @@ def read_files(
 
 
 class Scenario:
-    def __init__(self, grid: PowerGrid, timeline: Timeline, all_lines: bool, trim: bool) -> None:
+    def __init__(
+        self, grid: PowerGrid, timeline: Timeline, all_lines: bool, trim: bool, crashes: Any = None
+    ) -> None:
+        if crashes and not timeline.labels:  # Crashes need time to pass.
+            day = {name: vars(timeline)[name].repeat(24, 0) for name in ("load", "available")}
+            labels = [f"2000-01-01T{hour:02}:00:00" for hour in range(24)]
+            timeline = replace(timeline, labels=labels, **day)
         self.grid, self.timeline, units = grid, timeline, grid.units
+        self.up = np.ones((1, len(units.row)), bool)  # Whether a unit runs, by step if that varies.
         # The most that each unit is expected to give in any step.
         rated = np.where(np.isinf(units.upper), self._enough(0), units.upper)
         limits = units.lower, np.maximum(rated, self.available(0))
@@ -61,7 +71,17 @@ class Scenario:
         self.low: Floats = low
         self.high: Floats = high
         self.network = DcNetwork(grid, self.high - self.low)
+        if crashes:
+            ids = {str(row): k for k, row in enumerate(units.row.tolist())}
+            hours = timeline.hours * np.arange(len(timeline.load))
+            self.up = Crashes(crashes, ids, len(ids), "hours").present(hours).numpy()
+            limits = units.lower.clip(max=0), limits[1].clip(0)  # Any unit might trip.
         self.rows = carried_rows(self.network, timeline, *limits, all_lines)
+
+    def limits(self, step: int) -> tuple[Floats, Floats]:
+        """The least and the most that each unit gives in this step: 0 if it has crashed."""
+        up = self.up[step % len(self.up)]
+        return self.grid.units.lower * up, self.available(step) * up
 
     def available(self, step: int) -> Floats:
         """The most that each unit can give in this step."""

@@ -22,7 +22,8 @@ class Planner:
     """It holds only what is published to all chargers, and is handed each one's own cars."""
 
     def __init__(self, horizon: Horizon, charger_kw: float, min_kw: float) -> None:
-        self.horizon, self.charger_kw, self.min_kw = horizon, charger_kw, min_kw
+        self.horizon, self.min_kw = horizon, min_kw
+        self.least_width = charger_kw * float(horizon.roots.norm())
         self.room = horizon.even_kw * horizon.roots
         self.room[0] *= _OVERBOOKING
 
@@ -60,12 +61,12 @@ class Planner:
             "reward": (reward * (most / together[:, None]).nan_to_num(0)).sum(1) * roots,
             "bend": (BEND / power).where(together > 0, 0),
             "wanted": wanted,
+            "all_decide": torch.full_like(total, late == 0),
         }
 
     def plans(self, terms: Rows) -> Plans:
         roots = self.horizon.roots.to(terms["most"])
-        least_width = self.charger_kw * float(roots.norm())
-        return Plans(terms["least"], terms["most"], roots, terms["total"], least_width)
+        return Plans(terms["least"], terms["most"], roots, terms["total"], self.least_width)
 
     def cost(self, x: Tensor, terms: Rows) -> Tensor:
         return ((terms["bend"] / 2 * x - terms["reward"]) * x).sum(1)
@@ -99,6 +100,8 @@ class Planner:
     def act(self, drawn: Tensor, price: Tensor, terms: Rows) -> Rows:
         """`price` is the charger's own for the limit."""
         set_point, kw = self.deal(drawn, terms)
+        # Within a slot the others keep their set-points, so a high price shows no shortage.
+        price = price * terms["all_decide"]
         return {
             "x": drawn,
             "kw": kw,
