@@ -1,5 +1,6 @@
 """Distributed online primal-dual optimisation under shared constraints."""
 
+from dopd_torch.agents import Agent
 from dopd_torch.algorithms.adaptive import AdaptiveDOPD
 from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.algorithms.dopd import DOPD
@@ -29,6 +30,7 @@ __all__ = [
     "DOPP",
     "DUST",
     "AdaptiveDOPD",
+    "Agent",
     "Algorithm",
     "Ball",
     "Box",

@@ -1,4 +1,4 @@
-"""The `dopd` command. It stands outside `dopd_torch`, so that --help need not wait for torch."""
+"""The commands. They stand outside `dopd_torch`, so that `dopd --help` need not wait for torch."""
 
 import sys
 import warnings
@@ -6,6 +6,9 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import yaml
+
+# torch-geometric causes this one as it is imported, and a user can do nothing about it.
+warnings.filterwarnings("ignore", r"`torch\.jit\.script` is deprecated")
 
 
 def main() -> None:
@@ -17,8 +20,12 @@ def main() -> None:
         config = yaml.safe_load(next(filter(Path.exists, files)).read_text(encoding="utf-8"))
         print(config["hydra"]["help"]["template"])
         return
-    # torch-geometric causes this one as it is imported, and a user can do nothing about it.
-    warnings.filterwarnings("ignore", r"`torch\.jit\.script` is deprecated")
     from dopd_torch.runner import cli
 
     cli.main()
+
+
+def keys() -> None:
+    from dopd_torch.agents import peers
+
+    peers.main()
