@@ -1,14 +1,15 @@
 import re
 import tomllib
 
+import all_worlds
 import compare
 import moving_budget
 import numpy as np
 import pytest
 import reproduce
 from baselines.central_cooper import ByCooper
-from examples import batteries, classifiers, learn_step_size
-from helpers import ROOT
+from examples import batteries, classifiers, forecaster, learn_step_size
+from helpers import ROOT, events
 
 import dopd_torch
 
@@ -99,3 +100,33 @@ def test_batteries_get_the_cost_and_the_prices_of_cvxpy():
     cost_error, price_error = batteries.main(homes=4, hours=6)
     assert cost_error < 1e-3
     assert price_error < 1e-2
+
+
+def test_a_forecaster_trained_through_solve_allocates_better(tmp_path):
+    regrets = forecaster.main(tmp_path, steps=15)
+    assert regrets["through_solve"] < 0.8 * regrets["squared_error"]
+    assert len(events(tmp_path / "through_solve").Scalars("unseen/regret")) == 3
+
+
+@pytest.mark.draws
+def test_all_worlds_prints_a_row_for_each_and_draws_them(tmp_path, capsys):
+    all_worlds.main(["--seeds=1", "--rounds=16", f"--output={tmp_path / 'worlds.png'}"])
+    assert len(capsys.readouterr().out.splitlines()) == 1 + len(all_worlds.online.WORLDS)
+    assert (tmp_path / "worlds.png").exists()
+
+
+def test_links_and_anchors_in_the_docs_are_whole():
+    def prose(page):
+        return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
+
+    broken = []
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", prose(page)):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {path}#{anchor}")
+    assert broken == []
