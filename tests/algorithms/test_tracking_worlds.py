@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import close, rand
+from scipy.optimize import linprog
 from worlds import families, online
 
 from dopd_torch import Ball, Box, GraphSequence, Product, TrackingDOPD
@@ -60,6 +61,18 @@ def test_entries_and_rows_in_units_a_million_times_apart(family):
 def test_hard_quadratic_programs(shared_data, name):
     instance = families.maros_meszaros(shared_data / "qp" / f"{name}.mat")
     assert families.errors(instance, TrackingDOPD, 2000)[-1] < 1e-3
+
+
+def test_idle_agents_do_not_outvote_those_that_slide_along_an_edge():
+    """Three units have nearly the same cost once a line is paid for, and four are pinned."""
+    slope, flow = torch.tensor([[17, 30, 37, 0, 0, 0, 0], [0.1, -0.05, -0.14, 0, 0, 0, 0]]).double()
+    region = Box(0, 1000.0 * (slope > 0)[:, None])
+    rows, offset = torch.stack([-torch.ones(7), flow], 1), torch.tensor([1500, 30]) / 7
+    algorithm = TrackingDOPD(lambda x: rows * x + offset, region, 1)
+    state, graph = algorithm.init(torch.full((7, 1), 500.0).double()), GraphSequence.random(7)
+    x = algorithm.rollout(state, lambda x: slope * x[:, 0], graph, 2000, trace=True)[0].x
+    best = linprog(slope[:3], [flow[:3]], [-30], [[1, 1, 1]], [1500], (0, 1000))
+    close(x[:3, 0], best.x, 1e-4)
 
 
 def test_each_set_of_a_product_has_its_own_scale():

@@ -17,6 +17,9 @@ _MEMORY = 16  # Rounds, of the residuals.
 _STALE = 8  # The most that the primal residual can be, in present steps.
 _PACE = 1 / 24  # How far a full vote moves the penalty's logarithm.
 _MOVES = 1.4  # The weight of the agent's moves in the dual residual.
+# Agents at their bounds always vote for more. One that slides while the price stands, as along an
+# edge of a linear program, must be able to outvote several of them.
+_SLIDING, _VETO = 16, -5
 _DISAGREEMENT = 1.5  # Without it a ring's slow prices would raise the penalty, and slow them more.
 _USUAL_BILL = 2  # Price times violation, in cost scales. Beyond it, the price's steps shrink.
 _WIND_UP = 5  # The most that k y^2 counts for in the step of a rising price, in usual bills.
@@ -57,11 +60,13 @@ def priced(
     x_drift = state["x_drift"].lerp(move, 1 / _MEMORY)
     moving = x_drift.norm(dim=1, keepdim=True) * (_MOVES * INTEGRAL / move.size(1) ** 0.5)
     rounding = torch.finfo(lam.dtype).eps ** 0.75  # A price at rest must not win the vote.
-    dual = (_DISAGREEMENT * disagreement.abs()).addcdiv(moving * state["row_range"], root)
+    moving = moving * state["row_range"] / root
+    dual = moving.add(disagreement.abs(), alpha=_DISAGREEMENT)
     dual = dual.addcmul(lam.abs(), scale, value=rounding)
     # A price that has stopped must not keep winning on what its mean remembers.
     primal = price_drift.abs().minimum(_STALE * scale * length)
     vote = (free - 2).addcdiv(primal, nonzero(primal + dual), value=2)
+    vote = vote.masked_fill(moving > _SLIDING * primal, _VETO)
     return state | {
         "lam": next_lam,
         "lam_path": state["lam_path"] + length,
