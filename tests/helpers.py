@@ -10,7 +10,7 @@ from unittest import mock
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from dopd_torch import DOPD, DOPP, DUST, AdaptiveDOPD, TrackingDOPD
+from dopd_torch import DOPD, DOPP, DUST, AdaptiveDOPD, Algorithm, TrackingDOPD
 from dopd_torch.runner import cli
 from dopd_torch.runner.options.config import load_config
 from dopd_torch.runner.ranks import Ranks
@@ -26,6 +26,17 @@ LISTED_OPTIMA = {
 }
 ALGORITHMS = [DOPD, AdaptiveDOPD, TrackingDOPD, DOPP, DUST]
 NO_EDGES = torch.empty(2, 0, dtype=torch.long)
+
+
+class Gossip(Algorithm):
+    """Averages `lam` and conserves `y`, and nothing more."""
+
+    push_sum = survives_loss = True
+
+    def update(self, state, now):
+        (lam,), (y,) = now.exchange([state["lam"]], [state["y"]])
+        now.gradient(state["x"], lam)
+        return state | {"lam": lam, "y": y}
 
 
 def rand(*shape, seed=0):

@@ -4,13 +4,13 @@ import io
 
 import pytest
 import torch
-from helpers import close, rand, same_states
+from helpers import Gossip, close, rand, same_states
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 from torch_geometric.data import Batch
 
-from dopd_torch import DOPD, Algorithm, Box, GraphSequence, HardLimit, InputError, TrackingDOPD
+from dopd_torch import DOPD, Box, GraphSequence, HardLimit, InputError, TrackingDOPD
 from dopd_torch.errors import Note
 
 pytestmark = pytest.mark.filterwarnings("error::dopd_torch.errors.Note")
@@ -39,15 +39,6 @@ def assert_optimal(state, group):
 
 def roll(algorithm, state, graphs, rounds, **options):
     return algorithm.rollout(state, cost, graphs, rounds, trace=True, **options)[0]
-
-
-class Gossip(Algorithm):
-    push_sum = survives_loss = True
-
-    def update(self, state, now):
-        (lam,), (y,) = now.exchange([state["lam"]], [state["y"]])
-        now.gradient(state["x"], lam)
-        return state | {"lam": lam, "y": y}
 
 
 def test_a_crash_and_a_return_worked_by_hand():

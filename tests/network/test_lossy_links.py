@@ -4,11 +4,11 @@ import io
 
 import pytest
 import torch
-from helpers import ALGORITHMS, close, edges_of, rand, same_states
+from helpers import ALGORITHMS, Gossip, close, edges_of, rand, same_states
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dopd_torch import DOPD, DUST, Algorithm, Box, GraphSequence, InputError, TrackingDOPD
+from dopd_torch import DOPD, DUST, Box, GraphSequence, InputError, TrackingDOPD
 
 PAIR = torch.tensor([[0, 1], [1, 0]])
 
@@ -30,17 +30,6 @@ def random_rounds(N, count, seed, loss=0.4, longest=3):
         [torch.rand(size, generator=random) >= loss for size in sizes],
         [torch.randint(longest + 1, (size,), generator=random) for size in sizes],
     )
-
-
-class Gossip(Algorithm):
-    """Averages `lam` and conserves `y`, and nothing more."""
-
-    push_sum = survives_loss = True
-
-    def update(self, state, now):
-        (lam,), (y,) = now.exchange([state["lam"]], [state["y"]])
-        now.gradient(state["x"], lam)
-        return state | {"lam": lam, "y": y}
 
 
 def test_a_lost_and_a_late_message_worked_by_hand():
