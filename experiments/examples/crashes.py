@@ -108,7 +108,8 @@ class Watcher:
     def figure(self) -> Figure:
         rows, figure = np.array(self.rows), Figure(figsize=(8, 4.4), layout="constrained")
         above, below = figure.subplots(2, sharex=True, height_ratios=[3, 2])
-        above.plot(rows[:, 0] - rows[0, 0], rows[:, 2:], linewidth=1.5)
+        # Nothing is seen while processes start, and a slope across that gap would be invented.
+        above.plot(rows[:, 0] - rows[0, 0], rows[:, 2:], linewidth=1.5, drawstyle="steps-post")
         below.axhline(100, color="0.8", linewidth=4)
         below.plot(rows[:, 0] - rows[0, 0], 100 * rows[:, 1], color="black", drawstyle="steps-post")
         for event, when in self.events.items():
