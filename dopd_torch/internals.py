@@ -83,7 +83,20 @@ def writes_in_place(operator: Any) -> bool:
 def python_binding(operator: Any) -> Callable[..., Any] | None:
     """The operator as torch's own Python code calls it, which is quicker than `torch.ops`."""
     name = operator.overloadpacket.__name__ if operator.namespace == "aten" else ""
-    return getattr(torch._C._VariableFunctions, name, None) or getattr(torch._C._nn, name, None)
+    homes = torch._C._VariableFunctions, torch._C._nn, torch._C._linalg
+    return next((getattr(home, name) for home in homes if hasattr(home, name)), None)
+
+
+def opaque_operator(name: str, function: Callable[..., Tensor], fake: Callable[..., Tensor]) -> Any:
+    """`function` as one operator with no gradient, into which tapes and compilers do not look.
+
+    `fake` makes an empty result. `torch.library.custom_op` would add 20 microseconds to each call.
+    """
+    schema = torch.library.infer_schema(function, mutates_args=())
+    torch.library.define(f"dopd_torch::{name}", schema)
+    torch.library.impl(f"dopd_torch::{name}", "default", function)
+    torch.library.register_fake(f"dopd_torch::{name}", fake)
+    return getattr(torch.ops.dopd_torch, name).default
 
 
 def scan(step: Callable[..., Any], carried: Any, inputs: Any) -> Any:

@@ -69,7 +69,11 @@ def connect_rounds(
     links = Links(
         graph.edge_index, schedule.wiring, schedule.agents, transit, graph.longest_delay, patience
     )
-    return LossyTimetable(schedule, links, rule.lossy), links
+    # While the links stay the same, so does the timetable, and one tape serves every rollout.
+    last = schedule.timetables.get(rule.lossy)
+    if not (isinstance(last, LossyTimetable) and last.links.same_as(links)):
+        schedule.timetables[rule.lossy] = LossyTimetable(schedule, links, rule.lossy)
+    return schedule.timetables[rule.lossy], links
 
 
 def patience_of(rule: Rule, transit: Rows, absences: bool) -> int | None:

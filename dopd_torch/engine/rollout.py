@@ -172,10 +172,7 @@ def _executor(
 
 def _traced(step: Step, schedule: Schedule, rounds: int) -> Eager:
     """A schedule keeps its last tape, since the next rollout is often of the same functions."""
-    # Lossy links are laid out anew for each rollout, so a tape would not fit the next.
-    if isinstance(step.timetable, LossyTimetable):
-        return Traced(step) if rounds >= _WORTH_TRACING else Eager(step)
-    key, last = (step.rule, step.mode, step.functions), schedule.last_traced
+    key, last = (step.rule, step.mode, step.functions, step.timetable), schedule.last_traced
     if last is not None and last[0] == key:
         return cast(Traced, last[1])
     if rounds < _WORTH_TRACING:

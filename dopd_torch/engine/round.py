@@ -62,9 +62,10 @@ class Round:
         own = torch.cat(list(averaged), 1)
         ones = own.new_ones(own.size(0), 1)
         *kept, sums, weight = self.network.carry(conserved, (own, ones))
-        deaf = weight == 0  # It kept nothing of its own, and heard nobody.
-        means = own.where(deaf, sums / (weight + deaf))
-        return means.split_with_sizes([values.size(1) for values in averaged], 1), kept
+        deaf = (weight == 0).to(own.dtype)  # It kept nothing of its own, and heard nobody.
+        sums, weight = sums.addcmul(deaf, own), weight + deaf
+        parts = sums.split_with_sizes([values.size(1) for values in averaged], 1)
+        return [part / weight for part in parts], kept
 
     def gradient(self, x: Tensor, price: Tensor) -> Tensor:
         """Row i is grad f_{i,t}(x_i) + grad g_i(x_i)' price_i. This also charges the round."""

@@ -20,7 +20,6 @@ from dopd_torch.internals import OnOperators, python_binding, writes_in_place
 
 _LEAVE_TORCH = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr"}
 _NEED_ONLY_SHAPES = {"new_zeros", "new_ones", "new_full", "zeros_like", "ones_like", "full_like"}
-_ZERO = np.zeros((), np.float32)
 # These round alike everywhere, and NumPy starts on them several times sooner than torch does.
 _IN_NUMPY: dict[str, Callable[..., Callable[[], Any]]] = {
     "add": lambda out, a, b: partial(np.add, a, b, out),
@@ -30,10 +29,11 @@ _IN_NUMPY: dict[str, Callable[..., Callable[[], Any]]] = {
     "div": lambda out, a, b: partial(np.divide, a, b, out),
     "neg": lambda out, a: partial(np.negative, a, out),
     "abs": lambda out, a: partial(np.abs, a, out),
-    "relu": lambda out, a: partial(np.maximum, a, _ZERO, out=out),
+    "relu": lambda out, a: partial(np.maximum, a, np.zeros((), a.dtype), out=out),
     "maximum": lambda out, a, b: partial(np.maximum, a, b, out=out),
     "minimum": lambda out, a, b: partial(np.minimum, a, b, out=out),
 }
+_COPIES = {"clone", "_to_copy"}
 _COMPARISONS = {"gt": np.greater, "lt": np.less, "eq": np.equal}
 
 
@@ -61,7 +61,7 @@ class Recording(TorchFunctionMode):
 
     def __init__(self, function: Callable[..., list[Tensor]], inputs: list[Tensor]) -> None:
         super().__init__()
-        inputs = [values.clone(memory_format=torch.contiguous_format) for values in inputs]
+        inputs = [values.clone() for values in inputs]
         self.inputs, self.flaw = _placed(inputs), ""
         self.calls: list[_Call] = []
         self._varying, self._made = _memories(self.inputs), set[Any]()
@@ -177,6 +177,8 @@ def _quick_ways(call: _Call, args: list, kwargs: dict, out: Any) -> Iterator[Cal
             yield _IN_NUMPY[name.removesuffix("_")](*arrays)
         elif name == "sort" and call.result[1].memory in call.unread and args[1:] == [-1, True]:
             yield partial(_sort_descending, args[0].numpy(), first.numpy())
+    if name in _COPIES:
+        yield partial(out.copy_, args[0])
     if call.in_place and hasattr(Tensor, name):
         yield partial(getattr(Tensor, name), *args, **kwargs)
     elif not call.in_place and (function := python_binding(call.operator)):

@@ -72,12 +72,13 @@ class Healing(Transit):
         gives, accepted, overtaken, dropped = self._handshake(present)
         # What is never written off would be lost for good to a neighbour that has died.
         offered, may_lend = self.inputs["weight"], ~held["lent"][back]
-        weight = (offered * gives)[:, None] * (may_lend[:, None] | ~is_owned)
-        kept = self.inputs["kept"][:, None].expand_as(x)
-        kept = kept.index_add(0, sender, offered[:, None] - weight)
+        weights = (offered * gives)[:, None] * torch.stack([torch.ones_like(gives), may_lend], 1)
+        kept = self.inputs["kept"][:, None].expand(-1, 2)
+        kept = kept.index_add(0, sender, offered[:, None] - weights)[:, is_owned.long()]
+        weight = weights[:, is_owned[: width + lasting + 1].long()] if owned else weights[:, :1]
         held["lent"] = (held["lent"] | (gives & (offered > 0))[back]) & ~accepted
 
-        given = (weight * x[sender])[:, :width]
+        given = weight[:, :width] * x[sender, :width]
         received = (parked[:, :width] + given) * accepted[:, None]
         balance = held.get("balance", torch.zeros_like(given)) - given[back]
         lost = balance * overtaken[:, None]

@@ -19,7 +19,8 @@ from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
 from dopd_torch.errors import InputError, Note
-from dopd_torch.internals import values_of
+from dopd_torch.internals import is_transformed, values_of
+from dopd_torch.network.mixing import sparse_product
 from dopd_torch.network.sequences import LONGEST_DELAY
 from dopd_torch.network.transport import Transport
 from dopd_torch.network.wiring import Wiring
@@ -31,6 +32,7 @@ _COUNTERS |= dict.fromkeys(("used", "lent"), torch.bool)
 BY_LINK = ("parked", "waited", "balance", *_COUNTERS)
 IN_TRANSIT = ("link_index", "inbox", "age", *BY_LINK)
 _LONG_WAIT = 200  # Rounds.
+_WIDE = 16  # Columns from which a sparse product beats a tensor with a message for each link.
 
 
 def checked_deliveries(delivered: Any, delay: Any, edge_index: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,6 +100,10 @@ class Links:
             room = 0, 0, 0, self.depth - state["inbox"].size(1)
             self.held["inbox"] = torch.nn.functional.pad(state["inbox"], room)
 
+    def same_as(self, other: "Links") -> bool:
+        alike = (self.patience, self.depth) == (other.patience, other.depth)
+        return alike and self.link_index.equal(other.link_index)
+
     def warn_of_long_waits(self, state: Rows, played: int) -> None:
         """Warn of the links whose wait has become long in the last `played` rounds."""
         waited = values_of(state["waited"])
@@ -144,17 +150,24 @@ class LossyMixing(MessagePassing):
     def __init__(self) -> None:
         super().__init__(aggr="sum", node_dim=0)
 
-    def forward(
-        self, x: Tensor, edge_index: Tensor, weight: Tensor, extra: Tensor, slot: Tensor, slots: int
-    ) -> Tensor:
-        return self.propagate(edge_index, x=x, weight=weight, extra=extra, slot=slot, slots=slots)
+    def forward(self, x: Tensor, source: Tensor, slot: Tensor, weight: Tensor, size: int) -> Tensor:
+        """Link l adds `weight[l] * x[source[l]]` to row `slot[l]` of `size` rows."""
+        plain = not (is_transformed() or x.requires_grad or weight.requires_grad)
+        # The width alone decides, so that batches and ranks round as a single run does.
+        if plain and x.size(1) >= _WIDE and x.element_size() >= 4:
+            slot, order = slot.sort(stable=True)
+            starts = Wiring(source, slot, size, len(x)).row_starts()
+            source, weight = source.int().index_select(0, order), weight.index_select(0, order)
+            return sparse_product(starts, source, weight, x.contiguous())
+        edge_index = torch.stack([source, slot])
+        return self.propagate(edge_index, x=(x, None), weight=weight, size=(len(x), size))
 
-    def message(self, x_j: Tensor, weight: Tensor, extra: Tensor) -> Tensor:
-        return weight * x_j + extra
+    def message(self, x_j: Tensor, weight: Tensor) -> Tensor:
+        return weight.unsqueeze(1) * x_j
 
-    def aggregate(self, inputs: Tensor, slot: Tensor, slots: int) -> Tensor:
-        sums = inputs.new_zeros(slots, inputs.size(1))
-        return sums.scatter_add(0, slot.unsqueeze(1).expand_as(inputs), inputs)
+    def aggregate(self, inputs: Tensor, index: Tensor, dim_size: int) -> Tensor:
+        sums = inputs.new_zeros(dim_size, inputs.size(1))
+        return sums.scatter_add(0, index.unsqueeze(1).expand_as(inputs), inputs)
 
 
 class Transit(Transport):
@@ -194,16 +207,20 @@ class Transit(Transport):
         parked: Tensor,
         inbox: Tensor,
     ) -> Tensor:
-        """What each agent keeps of x, plus what reaches it. Weights may differ by column."""
-        links, width, arrives = self.links, parked.size(1), arrives.unsqueeze(1)
+        """What each agent keeps of x, plus what reaches it.
+
+        `weight` is [L, 1], or has a column for each of `parked` and a last one for all the rest.
+        """
+        links, width, arrives = self.links, parked.size(1), arrives.to(x.dtype)
         rows = x if links.exchange is None else links.exchange(x)
-        freed = torch.nn.functional.pad(parked * arrives, (0, x.size(1) - width))
-        slot = links.edge_index[1] * (links.depth + 1) + self.inputs["delay"]
-        slots = links.own * (links.depth + 1)
-        due = self.layer(rows, links.edge_index, weight * arrives, freed, slot, slots)
-        due = due.view(links.own, links.depth + 1, x.size(1))
+        (sender, slot), slots = links.edge_index, links.own * (links.depth + 1)
+        if links.depth:
+            slot = slot * (links.depth + 1) + self.inputs["delay"]
+        owed = parked.addcmul(weight[:, :width], rows[:, :width].index_select(0, sender))
+        conserved = self.layer(owed, torch.arange(len(owed), device=x.device), slot, arrives, slots)
+        others = self.layer(rows[:, width:], sender, slot, weight[:, -1] * arrives, slots)
+        due = torch.cat([conserved, others], 1).view(links.own, links.depth + 1, x.size(1))
         if links.depth:
             due = due + torch.nn.functional.pad(inbox, (0, 0, 0, 1))
-        given = weight[:, :width] * rows[:, :width].index_select(0, links.edge_index[0])
-        self.held |= {"parked": (parked + given) * ~arrives, "inbox": due[:, 1:]}
-        return due[:, 0] + kept * x
+        self.held |= {"parked": owed * (1 - arrives).unsqueeze(1), "inbox": due[:, 1:]}
+        return due[:, 0].addcmul(kept, x)

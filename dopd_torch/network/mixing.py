@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 from torch_geometric.nn import MessagePassing
 
-from dopd_torch.internals import is_transformed
+from dopd_torch.internals import is_transformed, opaque_operator
 from dopd_torch.network import weights
 from dopd_torch.network.edges import edge_list
 from dopd_torch.network.transport import Average
@@ -44,9 +44,7 @@ class SparseWeights(NamedTuple):
 Matrix = EdgeWeights | SparseWeights | Tensor  # The last is K small dense ones, [K, N, N].
 
 
-@torch.library.custom_op("dopd_torch::sparse_product", mutates_args=())
-def _sparse_product(row_starts: Tensor, sender: Tensor, weight: Tensor, x: Tensor) -> Tensor:
-    # An operator of its own, because sparse tensors can be neither traced nor compiled.
+def _multiply(row_starts: Tensor, sender: Tensor, weight: Tensor, x: Tensor) -> Tensor:
     size = (len(row_starts) - 1, len(x))
     matrix = torch.sparse_csr_tensor(row_starts, sender, weight, size, check_invariants=False)
     if x.is_cpu and x.size(1) >= _WIDE:
@@ -54,7 +52,10 @@ def _sparse_product(row_starts: Tensor, sender: Tensor, weight: Tensor, x: Tenso
     return x.new_empty(size[0], x.size(1)).addmm_(matrix, x, beta=0)
 
 
-_sparse_product.register_fake(lambda starts, _, __, x: x.new_empty(len(starts) - 1, x.size(1)))
+# Sparse tensors can be neither traced nor compiled.
+sparse_product = opaque_operator(
+    "sparse_product", _multiply, lambda starts, _, __, x: x.new_empty(len(starts) - 1, x.size(1))
+)
 
 
 def _in_one_message(
@@ -173,4 +174,4 @@ class Mixing(MessagePassing):
                 sender, x, starts, mode="sum", per_sample_weights=weight, include_last_offset=True
             )
             return heard.addcmul(kept[:, None], x[: len(kept)])
-        return _sparse_product(starts, sender, weight, x).addcmul_(kept[:, None], x[: len(kept)])
+        return sparse_product(starts, sender, weight, x).addcmul_(kept[:, None], x[: len(kept)])

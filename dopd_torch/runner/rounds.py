@@ -9,6 +9,7 @@ from torch import Tensor
 from dopd_torch.algorithms.base import Algorithm
 from dopd_torch.engine.connection import patience_of
 from dopd_torch.engine.rollout import SetOfData, numbers_in_round, power_of_two, span_end
+from dopd_torch.engine.state import contents
 from dopd_torch.errors import InputError
 from dopd_torch.network.lossy import IN_TRANSIT
 from dopd_torch.network.mixing import Mixing
@@ -64,8 +65,8 @@ class Rounds:
 
     @property
     def rows(self) -> Rows:
-        names = (*self.algorithm.fields, *IN_TRANSIT)
-        return {name: self.state[name] for name in names if name in self.state}
+        held = contents(self.state)
+        return {name: held[name] for name in (*self.algorithm.fields, *IN_TRANSIT) if name in held}
 
     def restore(self, t: int, rows: Rows, totals: Rows) -> None:
         self.state.update(self.algorithm.upgraded(rows) | {"t": t + 1})

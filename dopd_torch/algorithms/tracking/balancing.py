@@ -66,7 +66,7 @@ def priced(
     # A price that has stopped must not keep winning on what its mean remembers.
     primal = price_drift.abs().minimum(_STALE * scale * length)
     vote = (free - 2).addcdiv(primal, nonzero(primal + dual), value=2)
-    vote = vote.masked_fill(moving > _SLIDING * primal, _VETO)
+    vote = torch.where(moving > _SLIDING * primal, _VETO, vote)
     return state | {
         "lam": next_lam,
         "lam_path": state["lam_path"] + length,
