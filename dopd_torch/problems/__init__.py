@@ -1,1 +1,1 @@
-"""Applications: costs, constraint, set, graphs and hindsight model, one to a module."""
+"""Applications, one to a folder: `problem.py` joins its scenario, agent, oracle and report."""

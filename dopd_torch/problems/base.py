@@ -5,8 +5,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import psutil
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from dopd_torch.algorithms.base import Algorithm
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
 
 DEFAULT_AGENTS = 20
 
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
 Table = tuple[Sequence[str], Iterable[Sequence[Any]]]  # The header and the rows of a CSV file.
 
 
@@ -117,7 +121,8 @@ class Problem(ABC):
 
     def tally(self, draws: Rows) -> None:
         """Add a block of draws to the `totals` that the hindsight optimum needs."""
-        add_totals(self, draws)
+        for name, values in draws.items():
+            self.totals[name] = self.totals.get(name, 0) + values.sum(0)
 
     def hindsight(self, t: int) -> Optimum | None:
         """The best fixed decision's cost over rounds 1 to t. None leaves it to a general solver."""
@@ -187,12 +192,6 @@ def row_sums(problem: Problem, g: Tensor) -> Tensor:
         return g.sum(0)
     sums = g.new_zeros(int(problem.local_rows.max()) + 2)  # The first collects the padding.
     return sums.index_add(0, problem.local_rows.flatten() + 1, g.flatten())[1:]
-
-
-def add_totals(problem: Problem, blocks: Rows) -> None:
-    """Add each of [rounds, N, ...] to the problem's total of that name."""
-    for name, values in blocks.items():
-        problem.totals[name] = problem.totals.get(name, 0) + values.sum(0)
 
 
 def require_memory(needed: float, work: str, advice: str) -> None:

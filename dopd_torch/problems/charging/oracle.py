@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from dopd_torch.problems.optimum import Optimum, solve_model
+from dopd_torch.problems.optimum import Optimum, fill_in_order, solve_model
 from dopd_torch.readers import SLOTS
 from dopd_torch.rows import Rows
 
@@ -33,7 +33,6 @@ def hindsight(agents: Rows, prices: Tensor, t: int, feeder_kw: float) -> Optimum
         return Optimum(t * unit * least.cost, least.kind)
     toll = unit * torch.tensor(feeder.dual_value).relu()
     paid, order = (price + toll).sort()
-    room = power.gather(1, order)
-    bought = (need[:, None] - (room.cumsum(1) - room)).relu().minimum(room)
+    bought = fill_in_order(need[:, None], power.gather(1, order))  # The cheapest slots first.
     bound = (paid * bought).sum() - toll.sum() * feeder_kw * N
     return Optimum(t * float(bound), "lower bound")

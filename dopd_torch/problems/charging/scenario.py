@@ -19,11 +19,9 @@ def fleet_behind(
         raise InputError(f"problem.feeder_kw must be a positive number, not {feeder_kw}")
     if vehicles is None:
         require_memory(1000.0 * SLOTS * N, f"charging with N={N:,}", "choose a smaller N")
-        # A handful of vehicles can, by chance, need more than their feeder carries.
-        fleets = (generate_fleet(N, rng) for _ in range(20 if N < 100 else 1))
-    else:
-        fleets = (read_vehicles(vehicles) for _ in range(1))
-    for fleet in fleets:
+    # A handful of generated vehicles can, by chance, need more than their feeder carries.
+    for _ in range(20 if vehicles is None and N < 100 else 1):
+        fleet = generate_fleet(N, rng) if vehicles is None else read_vehicles(vehicles)
         if _fits(fleet, feeder_kw):
             return fleet
     raise InputError(
@@ -46,9 +44,8 @@ def least_feeder(fleet: Fleet) -> float:
 
     x = cp.Variable((len(fleet.ids), SLOTS), nonneg=True)
     charged = cp.sum(x, axis=1) == fleet.energy / SLOT_HOURS
-    return solve_model(cp.max(cp.sum(x, axis=0)), [x <= most_power(fleet), charged]).cost / len(
-        fleet.ids
-    )
+    peak = solve_model(cp.max(cp.sum(x, axis=0)), [x <= most_power(fleet), charged])
+    return peak.cost / len(fleet.ids)
 
 
 def most_power(fleet: Fleet) -> np.ndarray:
@@ -58,9 +55,9 @@ def most_power(fleet: Fleet) -> np.ndarray:
 
 
 def _fits(fleet: Fleet, feeder_kw: float) -> bool:
-    even = fleet.energy / SLOT_HOURS / (fleet.last - fleet.first + 1)
-    if (even @ (most_power(fleet) > 0)).max() <= feeder_kw * len(even):
+    """Two quick tests spare most fleets the linear program."""
+    even_kw = fleet.energy / SLOT_HOURS / (fleet.last - fleet.first + 1)
+    if (even_kw @ (most_power(fleet) > 0)).max() <= feeder_kw * len(even_kw):
         return True
-    return (
-        fleet.energy.mean() <= feeder_kw * SLOTS * SLOT_HOURS and least_feeder(fleet) <= feeder_kw
-    )
+    enough_energy = fleet.energy.mean() <= feeder_kw * SLOTS * SLOT_HOURS
+    return enough_energy and least_feeder(fleet) <= feeder_kw

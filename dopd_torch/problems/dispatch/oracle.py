@@ -20,14 +20,11 @@ def least_cost(units: Rows, scale: Tensor, demand: float) -> float:
     for limits in trimmed_limits(units["lower"].numpy(), units["upper"].numpy(), demand):
         lower, upper = map(torch.from_numpy, limits)
         at_least, at_most = (marginal_cost(units, end, scale) for end in (lower, upper))
-        least, price = _dual(
-            units | {"lower": lower, "upper": upper}, scale, demand, at_least, at_most
-        )
-        gain = (
-            (at_least - price) * (lower > units["lower"]),
-            (price - at_most) * (upper < units["upper"]),
-        )
-        if torch.cat(gain).max() <= 1e-9 * price:
+        trimmed = units | {"lower": lower, "upper": upper}
+        least, price = _dual(trimmed, scale, demand, at_least, at_most)
+        gain_below = (at_least - price) * (lower > units["lower"])
+        gain_above = (price - at_most) * (upper < units["upper"])
+        if gain_below.maximum(gain_above).max() <= 1e-9 * price:
             break
     return least
 
@@ -54,6 +51,7 @@ def _dual(
     """The least cost and its price, given the marginal costs at the limits."""
 
     def respond(price: float) -> Tensor:
+        """The output at which each unit's marginal cost meets the price."""
         low, high = units["lower"], units["upper"]
         if units["higher"].size(1) == 1 and not units["slopes"].size(1):  # All are quadratic.
             part = ((price - at_least) / (at_most - at_least)).nan_to_num_(0).clamp_(0, 1)

@@ -1,17 +1,14 @@
-"""Joins the four parts of `problem=dispatch`."""
+"""Dispatch as the harness plays it: an agent is a generator."""
 
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, Table, gossip_graph
-from dopd_torch.problems.crashes import Crashes
-from dopd_torch.problems.dispatch import agent, oracle, report
-from dopd_torch.problems.dispatch.scenario import generate_case, load_case, trimmed_limits
+from dopd_torch.problems.dispatch import agent, oracle, report, scenario
 from dopd_torch.problems.optimum import Optimum
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Box
@@ -37,22 +34,14 @@ class Dispatch(Problem):
         trim_limits: bool = True,
         crashes: Any = None,
     ) -> None:
-        units = load_case(case, shunts) if case else generate_case(N or DEFAULT_AGENTS, seed)
-        size, terms = len(units.row), units.polynomial
-        columns = {"c0": terms[:, 0], "c1": terms[:, 1], "higher": terms[:, 2:]}
-        columns |= {"slopes": units.slopes, "intercepts": units.intercepts}
-        columns |= {"lower": units.lower[:, None], "upper": units.upper[:, None]}
-        limits = units.lower, units.upper
-        low, high = next(trimmed_limits(*limits, units.demand)) if trim_limits else limits
-        columns["start"] = (low + high)[:, None] / 2
-        columns["share"] = np.full((size, 1), units.demand / size)
-        agents = {name: torch.tensor(np.ascontiguousarray(v)) for name, v in columns.items()}
-        super().__init__(gossip_graph(size, seed, directed), seed, **agents)
+        N = N or DEFAULT_AGENTS
+        units = scenario.load_case(case, shunts) if case else scenario.generate_case(N, seed)
+        own = {name: torch.tensor(v) for name, v in scenario.handed_out(units, trim_limits).items()}
+        super().__init__(gossip_graph(len(units.row), seed, directed), seed, **own)
         self.case, self.demand, self.notes = units, units.demand, units.notes
         # What a shortfall is a share of. Some cases have only loads that can be turned down.
         self.load = max(self.demand, 0) or float(-units.lower.clip(max=0).sum()) or 1.0
-        ids = {str(row): k for k, row in enumerate(units.row.tolist())} if crashes else {}
-        self.crashes = Crashes(crashes, ids, size, "rounds") if crashes else None
+        self.crashes = scenario.unit_crashes(crashes, units, "rounds") if crashes else None
 
     def present(self, rounds: Tensor) -> Tensor | None:
         return self.crashes.present(rounds) if self.crashes else None
@@ -92,14 +81,14 @@ class Dispatch(Problem):
         return [report.closing_line(summary)]
 
     def decisions(self, x: Tensor) -> Table:
-        return ["generator", "mw"], zip(
-            self.case.row.tolist(), (x[:, 0] * self._up()).tolist(), strict=True
-        )
+        return report.output_table(self.case, (x[:, 0] * self._up()).numpy())
 
     def figures(self, x: Tensor) -> dict[str, Figure]:
         marginal_cost = agent.marginal_cost(self.agents, self.start())
-        return {"dispatch": report.merit_order(self.case, x * self._up()[:, None], marginal_cost)}
+        output, demand = x[:, 0] * self._up(), self.facts()["demand"]
+        return {"dispatch": report.merit_order(self.case, output, marginal_cost, demand)}
 
     def _up(self) -> Tensor:
+        """Which generators run in the last round that was played."""
         present = self.present(torch.tensor([self.rounds_played]))
         return torch.ones(self.N, dtype=torch.bool) if present is None else present[0]

@@ -1,4 +1,4 @@
-"""The closing line and the figure of a run."""
+"""The closing line, the table and the figure of a run."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from dopd_torch.problems.base import Floats, Table
 from dopd_torch.readers import PowerCase
 
 _MOST_PLOTTED = 5000
@@ -20,15 +21,19 @@ def closing_line(summary: dict[str, Any]) -> str:
     )
 
 
-def merit_order(case: PowerCase, x: Tensor, marginal_cost: Tensor) -> Figure:
+def output_table(case: PowerCase, mw: Floats) -> Table:
+    return ["generator", "mw"], zip(case.row.tolist(), mw.tolist(), strict=True)
+
+
+def merit_order(case: PowerCase, mw: Tensor, marginal_cost: Tensor, demand: float) -> Figure:
     order = marginal_cost[:, 0].argsort(stable=True).numpy()
     order = order[(case.upper > case.lower)[order]]
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots(subplot_kw={"xlabel": "generators that can move, cheapest first"})
     if len(order):
-        draw_outputs(axes, np.array([case.lower, x[:, 0].numpy(), case.upper])[:, order])
+        draw_outputs(axes, np.array([case.lower, mw.numpy(), case.upper])[:, order])
         figure.legend(loc="outside right upper")
-    axes.set_title(f"Supply {float(x.sum()):,.0f} MW, demand {case.demand:,.0f} MW")
+    axes.set_title(f"Supply {float(mw.sum()):,.0f} MW, demand {demand:,.0f} MW")
     return figure
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 from scipy.optimize import linprog
 
+from dopd_torch.problems.base import Floats, Integers
 from dopd_torch.problems.dispatch.scenario import trimmed_limits
 from dopd_torch.problems.grid.scenario import Scenario
 from dopd_torch.problems.optimum import NoOptimum, solve_model
-from dopd_torch.readers.matpower.matlab import Floats, Integers
 
 _TOLERANCE = 1e-6  # As a share of a limit.
 _NEAR = 1e-5  # A unit within this share of the demand of a limit or a kink is at it.
@@ -38,33 +38,13 @@ class Oracle:
         self._optima: dict[int, Solution | NoOptimum] = {}
 
     def cost(self, output: Floats) -> float:
-        lines = self.units.slopes * output[:, None] + self.units.intercepts
-        curved = polyval(output, self.units.polynomial.T, tensor=False)
-        return float(curved.sum() + (lines.max(axis=1).sum() if lines.size else 0))
+        pieces = self._pieces(output)
+        straight = pieces.max(axis=1).sum() if pieces.size else 0
+        return float(self._polynomial(output).sum() + straight)
 
     def optimum(self, step: int) -> Solution | NoOptimum:
-        """Costs are convex, so an answer that reaches no trimmed limit is the true one."""
-        import cvxpy as cp
-
-        if step in self._optima:
-            return self._optima[step]
-        demand = self.scenario.timeline.demand(step)
-        lower, upper = self.scenario.limits(step)
-        for low, high in trimmed_limits(lower, upper, np.abs(demand).sum()):
-            # The solver's tolerances suit numbers near 1, so each variable runs from 0 to 1.
-            share = cp.Variable(len(low), bounds=[0, 1])
-            try:
-                self._check_capacity(demand, lower, upper)
-                output = low + cp.multiply(high - low, share)
-                self._optima[step] = self._solve(demand, output, (low + high) / 2)
-            except NoOptimum as reason:
-                self._optima[step] = type(reason)(str(reason))  # Without the solver's frames.
-            at = share.value
-            if (
-                at is not None
-                and not ((low > lower) & (at < 0.01) | (high < upper) & (at > 0.99)).any()
-            ):
-                break
+        if step not in self._optima:
+            self._optima[step] = self._find_optimum(step)
         return self._optima[step]
 
     def nearest_prices(self, step: int, prices: Floats) -> Floats:
@@ -73,7 +53,7 @@ class Oracle:
         They come from a price for each island and each binding limit, and leave no unit wishing
         to move. As the solution is not exact, a costly slack may bend that last condition.
         """
-        best, network = self._optima[step], self.network
+        best, network = self.optimum(step), self.network
         assert isinstance(best, Solution)
         nudge = _NEAR * (np.abs(self.scenario.timeline.demand(step)).sum() or 1)
         less, more = best.output - nudge, best.output + nudge
@@ -81,30 +61,55 @@ class Oracle:
         falls, rises = less > lower, more < upper
         by_bus = np.vstack([network.islands, -network.loading_rows(best.binding)[0]]).T
         by_bus /= np.abs(by_bus).max(axis=0).clip(1e-12)
-        by_unit, reached = by_bus[network.grid.sites], network.islands.any(axis=0)
+        by_unit, reached = by_bus[network.grid.sites], network.supplied
         sides = [  # Each is rows @ multipliers <= bound + weights . (distance, slack).
             (by_bus[reached], prices[reached], [1, 0]),
             (-by_bus[reached], -prices[reached], [1, 0]),
             (by_unit[rises], self._marginal(more)[rises], [0, 1]),
             (-by_unit[falls], -self._marginal(less)[falls], [0, 1]),
         ]
+        rows = [np.c_[side, -np.tile(weights, (len(side), 1))] for side, _, weights in sides]
         found = linprog(
             np.append(np.zeros(by_bus.shape[1]), [1, 1000]),
-            np.vstack(
-                [np.c_[rows, -np.tile(weights, (len(rows), 1))] for rows, _, weights in sides]
-            ),
+            np.vstack(rows),
             np.concatenate([bound for _, bound, _ in sides]),
             bounds=[(None, None)] * len(network.islands) + [(0, None)] * (len(best.binding) + 2),
         )
         return np.where(reached, by_bus @ found.x[:-2] if found.success else np.nan, np.nan)
 
+    def _polynomial(self, output: Floats, derivative: int = 0) -> Floats:
+        coefficients = polyder(self.units.polynomial.T, derivative)
+        return polyval(output, coefficients, tensor=False).astype(float)
+
+    def _pieces(self, output: Floats) -> Floats:
+        """[units, pieces]: a piecewise-linear cost is the highest of its row."""
+        return self.units.slopes * output[:, None] + self.units.intercepts
+
     def _marginal(self, output: Floats) -> Floats:
-        units = self.units
-        slope = polyval(output, polyder(units.polynomial.T), tensor=False)
-        if units.slopes.size:
-            highest = (units.slopes * output[:, None] + units.intercepts).argmax(axis=1)
-            slope += units.slopes[np.arange(len(output)), highest]
-        return slope.astype(float)
+        slope = self._polynomial(output, 1)
+        if self.units.slopes.size:
+            slope += self.units.slopes[np.arange(len(output)), self._pieces(output).argmax(axis=1)]
+        return slope
+
+    def _find_optimum(self, step: int) -> Solution | NoOptimum:
+        """Costs are convex, so an answer that reaches no trimmed limit is the true one."""
+        import cvxpy as cp
+
+        demand, (lower, upper) = self.scenario.timeline.demand(step), self.scenario.limits(step)
+        found: Solution | NoOptimum
+        for low, high in trimmed_limits(lower, upper, np.abs(demand).sum()):
+            # The solver's tolerances suit numbers near 1, so each variable runs from 0 to 1.
+            share = cp.Variable(len(low), bounds=[0, 1])
+            try:
+                self._check_capacity(demand, lower, upper)
+                found = self._solve(demand, low + cp.multiply(high - low, share), (low + high) / 2)
+            except NoOptimum as reason:
+                found = type(reason)(str(reason))  # Without the solver's frames.
+            if (at := share.value) is not None:
+                held_back = (low > lower) & (at < 0.01) | (high < upper) & (at > 0.99)
+                if not held_back.any():
+                    break
+        return found
 
     def _solve(self, demand: Floats, output: Any, near: Floats) -> Solution:
         """Over all lines: limits that a solution breaks are added, until it breaks none."""
@@ -134,9 +139,8 @@ class Oracle:
         """A cost above degree 2 is replaced by its parabola at `near`."""
         import cvxpy as cp
 
-        units = self.units
-        slope, bend = (polyval(near, polyder(units.polynomial.T, k), tensor=False) for k in (1, 2))
-        cost = slope @ output
+        units, bend = self.units, self._polynomial(near, 2)
+        cost = self._polynomial(near, 1) @ output
         if bend.any():
             cost += cp.sum_squares(cp.multiply(np.sqrt(bend.clip(0) / 2), output - near))
         if units.slopes.size:

@@ -9,15 +9,20 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from dopd_torch.errors import InputError
 from dopd_torch.network.sequences import GraphSequence
-from dopd_torch.problems.base import Table
+from dopd_torch.problems.base import DEFAULT_AGENTS, Table
+from dopd_torch.problems.dispatch.report import output_table
 from dopd_torch.problems.grid import agent
 from dopd_torch.problems.grid.oracle import Oracle
 from dopd_torch.problems.grid.report import Results, drawing, faults
-from dopd_torch.problems.grid.scenario import Scenario, read_files
+from dopd_torch.problems.grid.scenario import Scenario
 from dopd_torch.problems.grid.scenario.carried import BYTES_AN_ENTRY
+from dopd_torch.problems.grid.scenario.generated import generate_grid
+from dopd_torch.problems.grid.scenario.timeline import SeriesFiles, make_timeline
 from dopd_torch.problems.optimum import NoOptimum, Optimum
 from dopd_torch.problems.stepped import SteppedProblem
+from dopd_torch.readers.matpower.power_grid import read_grid
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Box
 
@@ -54,17 +59,26 @@ class Grid(SteppedProblem):
         trim_limits: bool = True,
         crashes: Any = None,
     ) -> None:
-        grid, timeline = read_files(
-            N, seed, case, load, load_column or [], available or [], start, days, zone, angle_limits
-        )
+        if available and case is None:
+            raise InputError("problem.available names the generators of a case; give problem.case")
+        if load is None and load_column:
+            raise InputError("problem.load_column names a column of problem.load; give that file")
+        if load is None and not available and (start, days, zone) != (None, None, None):
+            raise InputError(
+                "problem.start, problem.days and problem.zone need a series; give problem.load"
+            )
+        files, N = SeriesFiles(load, load_column or [], available or [], zone), N or DEFAULT_AGENTS
+        grid = read_grid(case, files.unit_names(), angle_limits) if case else generate_grid(N, seed)
+        timeline = make_timeline(grid, files, start, days)
         self.scenario = scenario = Scenario(grid, timeline, all_lines, trim_limits, crashes)
-        timeline, self.has_crashes = scenario.timeline, bool(crashes)
-        self.oracle, self.hours, steps = Oracle(scenario), timeline.hours, len(timeline.load)
+        self.oracle, self.has_crashes = Oracle(scenario), bool(crashes)
+        self.hours, steps = scenario.timeline.hours, len(scenario.timeline.load)
         graph = GraphSequence.random(len(grid.sites), _DEGREE, seed)
         graph = graph.with_failures(0.7, seed, directed) if directed else graph
         own = agent.set_up({name: torch.tensor(v) for name, v in scenario.handed_out().items()})
         super().__init__(graph, seed, steps=steps, rounds_per_step=rounds_per_step, **own)
-        self.rounds_per_step *= bool(timeline.labels)
+        if not scenario.timeline.labels:  # One load, and no steps.
+            self.rounds_per_step = 0
         self.equalities, self.notes = len(scenario.network.islands), scenario.notes()
         if days is None and steps * self.rounds_per_step > _LONG_RUN:
             self.notes.append(f"The series has {steps:,} steps; problem.days=3 plays three days.")
@@ -109,9 +123,10 @@ class Grid(SteppedProblem):
 
     def act(self, state: Rows, draw: Rows) -> Rows:
         if "up" in draw:  # The prices that a crashed unit would note are read from a running one.
-            first_up = draw["up"].view(-1, self.N).int().argmax(1).repeat_interleave(self.N)
-            rows = torch.arange(len(first_up), device=first_up.device)
-            lam = state["lam"][rows.where(draw["up"], rows // self.N * self.N + first_up)]
+            up = draw["up"].view(-1, self.N)  # A row for each seed.
+            rows = torch.arange(up.numel(), device=up.device).view_as(up)
+            first_up = rows.gather(1, up.int().argmax(1, keepdim=True))
+            lam = state["lam"][rows.where(up, first_up).flatten()]
             state = {"x": self.step_set(draw)(state["x"]), "lam": lam}
         return agent.act(self.agents, state, draw)
 
@@ -152,8 +167,7 @@ class Grid(SteppedProblem):
         return self.results.remarks(summary)
 
     def decisions(self, x: Tensor) -> Table:
-        rows, output = self.scenario.grid.units.row, self.results.output[-1]
-        return ["generator", "mw"], zip(rows.tolist(), output.tolist(), strict=True)
+        return output_table(self.scenario.grid.units, self.results.output[-1])
 
     def schedule(self) -> Table:
         return self.results.schedule()

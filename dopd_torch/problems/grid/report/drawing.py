@@ -9,23 +9,24 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from dopd_torch.problems.base import Floats, Integers
 from dopd_torch.problems.dispatch.report import draw_outputs
 from dopd_torch.problems.grid.report import Results
-from dopd_torch.readers.matpower.matlab import Floats
 
 _MOST_LAYERS = 9
 _LINES_IN_TIME, _LINES_AT_ONCE = 6, 15
 
 
 def figures(results: Results) -> dict[str, Figure]:
-    drawers = (_stack, _price_band, _loading) if results.labels else (_units, _prices, _bars)
+    at_once = {"output": _output, "prices": _prices, "lines": _lines}
+    in_time = {"output": _output_in_time, "prices": _prices_in_time, "lines": _lines_in_time}
     drawn = {}
-    for name, draw in zip(("output", "prices", "lines"), drawers, strict=True):
+    for name, draw in (in_time if results.labels else at_once).items():
         drawn[name] = figure = Figure(figsize=(9, 4.2), layout="constrained")
         axes = figure.subplots()
         draw(axes, results)
         if axes.get_legend_handles_labels()[0]:
-            legend = figure.legend(loc="outside right upper", reverse=draw is _stack)
+            legend = figure.legend(loc="outside right upper", reverse=draw is _output_in_time)
             for text in legend.get_texts():
                 text.set_parse_math(False)
     return drawn
@@ -55,19 +56,18 @@ def _layers(results: Results) -> dict[str, Floats]:
     """Output by fuel where the case names them, else by unit; the steadiest first."""
     grid, output = results.scenario.grid, results.output
     named = zip(grid.fuels, grid.names, grid.units.row, strict=True)
-    kinds = np.array(
-        [(fuel or name or f"generator {row}")[:30].lstrip("_") for fuel, name, row in named]
-    )
+    labels = (fuel or name or f"generator {row}" for fuel, name, row in named)
+    kinds = np.array([label[:30].lstrip("_") for label in labels])  # A legend hides such as _x.
     layers = {str(kind): output[:, kinds == kind].sum(axis=1) for kind in np.unique(kinds)}
     largest = sorted((k for k in layers if layers[k].any()), key=lambda k: -abs(layers[k]).sum())
     shown = sorted(largest[:_MOST_LAYERS], key=lambda k: layers[k].std() / abs(layers[k]).mean())
-    rest = [layers[kind] for kind in largest[_MOST_LAYERS:]]
-    return {k: layers[k] for k in shown} | (
-        {f"{len(rest)} others": np.sum(rest, 0)} if rest else {}
-    )
+    stack = {kind: layers[kind] for kind in shown}
+    if rest := [layers[kind] for kind in largest[_MOST_LAYERS:]]:
+        stack[f"{len(rest)} others"] = np.sum(rest, 0)
+    return stack
 
 
-def _stack(axes: Axes, results: Results) -> None:
+def _output_in_time(axes: Axes, results: Results) -> None:
     edges, layers = _time_axis(axes, results), _layers(results)
     if layers:
         colors = colormaps["tab10"](np.arange(len(layers)))
@@ -77,10 +77,10 @@ def _stack(axes: Axes, results: Results) -> None:
     axes.set(title="Output under demand", ylabel="MW")
 
 
-def _price_band(axes: Axes, results: Results) -> None:
+def _prices_in_time(axes: Axes, results: Results) -> None:
     edges = _time_axis(axes, results)
     prices = np.where(results.feasible[:, None], results.prices, np.nan)
-    reached = prices[:, results.scenario.network.islands.any(axis=0)]
+    reached = prices[:, results.scenario.network.supplied]
     # As stairs, a step keeps its whole width beside one that has no price.
     least, middle, most = np.quantile(reached, [0, 0.5, 1], axis=1).repeat(2, axis=1)
     times = np.repeat(edges, 2)[1:-1]
@@ -89,14 +89,14 @@ def _price_band(axes: Axes, results: Results) -> None:
     axes.set(title="The agents' prices", ylabel="price of a MWh")
 
 
-def _most_loaded(results: Results, count: int) -> Any:
+def _most_loaded(results: Results, count: int) -> Integers:
     """By their peaks, and those that reach the limit by their means."""
     loading = results.loading[results.feasible] if results.feasible.any() else results.loading
     order = np.lexsort([-loading.mean(axis=0), -loading.max(axis=0).clip(max=0.99)])
     return order[results.scenario.grid.lines.limited[order]][:count]
 
 
-def _loading(axes: Axes, results: Results) -> None:
+def _lines_in_time(axes: Axes, results: Results) -> None:
     edges = _time_axis(axes, results)
     for line in _most_loaded(results, _LINES_IN_TIME):
         name = results.scenario.network.line_name(line)
@@ -105,7 +105,7 @@ def _loading(axes: Axes, results: Results) -> None:
     axes.set(title="The most loaded lines", ylabel="% of the limit", ylim=(0, None))
 
 
-def _units(axes: Axes, results: Results) -> None:
+def _output(axes: Axes, results: Results) -> None:
     scenario, output = results.scenario, results.output[0]
     levels = np.array([scenario.grid.units.lower, output, scenario.available(0)])
     draw_outputs(axes, levels[:, np.argsort(-output, kind="stable")])
@@ -121,7 +121,7 @@ def _prices(axes: Axes, results: Results) -> None:
     axes.locator_params("x", integer=True)
 
 
-def _bars(axes: Axes, results: Results) -> None:
+def _lines(axes: Axes, results: Results) -> None:
     lines = sorted(_most_loaded(results, _LINES_AT_ONCE), key=lambda line: results.loading[0, line])
     names = [results.scenario.network.line_name(line) for line in lines]
     axes.bar_label(axes.barh(names, 100 * results.loading[0, lines]), fmt="%.1f", padding=3)

@@ -3,85 +3,47 @@
 The operator knows the network and the units' registered limits. It makes no use of their costs.
 """
 
+import math
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dopd_torch.errors import InputError
-from dopd_torch.problems.base import DEFAULT_AGENTS
-from dopd_torch.problems.crashes import Crashes
-from dopd_torch.problems.dispatch.scenario import trimmed_limits
+from dopd_torch.problems.base import Floats
+from dopd_torch.problems.dispatch.scenario import trimmed_limits, unit_crashes
 from dopd_torch.problems.grid.scenario.carried import carried_rows
-from dopd_torch.problems.grid.scenario.generated import generate_grid
 from dopd_torch.problems.grid.scenario.network import DcNetwork
-from dopd_torch.problems.grid.scenario.timeline import Timeline, make_timeline, unit_names
-from dopd_torch.readers import read_series
-from dopd_torch.readers.matpower.matlab import Floats
-from dopd_torch.readers.matpower.power_grid import PowerGrid, read_grid
+from dopd_torch.problems.grid.scenario.timeline import Timeline
+from dopd_torch.readers.matpower.power_grid import PowerGrid
 from dopd_torch.readers.messages import counted
-
-
-def read_files(
-    N: int | None,
-    seed: int,
-    case: Path | None,
-    load: Path | None,
-    columns: list[str],
-    available: list[Path],
-    start: str | None,
-    days: float | None,
-    zone: str | None,
-    angle_limits: bool,
-) -> tuple[PowerGrid, Timeline]:
-    if available and case is None:
-        raise InputError("problem.available names the generators of a case; give problem.case")
-    if load is None and columns:
-        raise InputError("problem.load_column names a column of problem.load; give that file")
-    if load is None and not available and (start, days, zone) != (None, None, None):
-        raise InputError(
-            "problem.start, problem.days and problem.zone need a series; give problem.load"
-        )
-    loads = None if load is None else (load, read_series(load, columns or None, zone, holds="load"))
-    others = [(path, read_series(path, zone=zone)) for path in available]
-    named = {name for _, each in others for head in each.names for name in unit_names(head)}
-    grid = (
-        read_grid(case, named, angle_limits) if case else generate_grid(N or DEFAULT_AGENTS, seed)
-    )
-    return grid, make_timeline(grid, loads, len(columns), others, start, days)
 
 
 class Scenario:
     def __init__(
-        self, grid: PowerGrid, timeline: Timeline, all_lines: bool, trim: bool, crashes: Any = None
+        self, grid: PowerGrid, timeline: Timeline, all_lines: bool, trim: bool, crashes: Any
     ) -> None:
         if crashes and not timeline.labels:  # Crashes need time to pass.
             day = {name: vars(timeline)[name].repeat(24, 0) for name in ("load", "available")}
             labels = [f"2000-01-01T{hour:02}:00:00" for hour in range(24)]
             timeline = replace(timeline, labels=labels, **day)
         self.grid, self.timeline, units = grid, timeline, grid.units
-        self.up = np.ones((1, len(units.row)), bool)  # Whether a unit runs, by step if that varies.
+        self.up = np.broadcast_to(True, (len(timeline.load), len(units.row)))  # Which units run.
         # The most that each unit is expected to give in any step.
         rated = np.where(np.isinf(units.upper), self._enough(0), units.upper)
-        limits = units.lower, np.maximum(rated, self.available(0))
+        limits: tuple[Floats, Floats] = units.lower, np.maximum(rated, self.available(0))
         demand = max(np.abs(each).sum() for each in (grid.buses.load, timeline.demand(0)))
         # The limits by which things are scaled. The true ones still hold.
-        low, high = next(trimmed_limits(*limits, demand)) if trim else limits
-        self.low: Floats = low
-        self.high: Floats = high
+        self.low, self.high = next(trimmed_limits(*limits, demand)) if trim else limits
         self.network = DcNetwork(grid, self.high - self.low)
         if crashes:
-            ids = {str(row): k for k, row in enumerate(units.row.tolist())}
             hours = timeline.hours * np.arange(len(timeline.load))
-            self.up = Crashes(crashes, ids, len(ids), "hours").present(hours).numpy()
+            self.up = unit_crashes(crashes, units, "hours").present(hours).numpy()
             limits = units.lower.clip(max=0), limits[1].clip(0)  # Any unit might trip.
         self.rows = carried_rows(self.network, timeline, *limits, all_lines)
 
     def limits(self, step: int) -> tuple[Floats, Floats]:
         """The least and the most that each unit gives in this step: 0 if it has crashed."""
-        up = self.up[step % len(self.up)]
-        return self.grid.units.lower * up, self.available(step) * up
+        return self.grid.units.lower * self.up[step], self.available(step) * self.up[step]
 
     def available(self, step: int) -> Floats:
         """The most that each unit can give in this step."""
@@ -99,12 +61,14 @@ class Scenario:
             "upper": self.available(0),
             "low": self.low,
             "high": self.high,
+            # Its part in the constraint is effect * output + offset + the zones' load @ by_load.
             "effect": np.ascontiguousarray(rows.factors[:, self.grid.sites].T),
             "offset": np.tile((rows.offset - rows.factors @ timeline.fixed) / N, (N, 1)),
             "by_load": np.tile(-timeline.shares @ rows.factors.T / N, (N, 1, 1)),
             "unit": np.arange(N),
             "changes": np.isin(np.arange(N), timeline.varying) | np.isinf(units.upper),
-            "noted": np.arange(-(-count // N) * N).reshape(-1, N).T % count,
+            # The rows whose prices it logs. They are dealt round until all units have as many.
+            "noted": np.arange(math.ceil(count / N) * N).reshape(-1, N).T % count,
         }
 
     def notes(self) -> list[str]:

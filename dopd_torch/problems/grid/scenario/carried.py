@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dopd_torch.problems.base import require_memory
+from dopd_torch.problems.base import Floats, Integers, require_memory
 from dopd_torch.problems.grid.scenario.network import DcNetwork
 from dopd_torch.problems.grid.scenario.timeline import Timeline
-from dopd_torch.readers.matpower.matlab import Floats, Integers
+from dopd_torch.problems.optimum import fill_in_order
 
 _NUMBERS_AT_A_TIME = 1 << 20
 BYTES_AN_ENTRY = 800  # For one agent and one row: its state, its messages and their copies.
@@ -48,7 +48,7 @@ def carried_rows(
         advice = "set RATE_A to 0 for lines that need no watching, or use problem=dispatch"
         require_memory(count * (BYTES_AN_ENTRY * len(lower) + 32 * balances.shape[1]), work, advice)
     factors, offset, lines = map(np.concatenate, zip(*parts, strict=True))
-    needed = reach.binding(factors, offset, every)
+    needed = reach.needed(factors, offset, every)
     offset = np.append(np.zeros(len(balances)), offset[needed])
     return Carried(np.vstack([balances, factors[needed]]), offset, lines[needed])
 
@@ -61,8 +61,8 @@ class _Reach:
     ) -> None:
         self.network, self.timeline, self.lower, self.upper = network, timeline, lower, upper
         self.sites = network.grid.sites
-        own, first = (timeline.shares != 0) @ network.grid.buses.load, timeline.load[0].clip(0)
-        usual = np.array([own / own.sum(), first / first.sum() if first.any() else own / own.sum()])
+        listed, first = (timeline.shares != 0) @ network.grid.buses.load, timeline.load[0].clip(0)
+        usual = np.array([load / load.sum() for load in (listed, first if first.any() else listed)])
         self.least_share = usual.min(axis=0) / _SHARE_STRAYS
         self.most_share = usual.max(axis=0) * _SHARE_STRAYS
 
@@ -72,16 +72,16 @@ class _Reach:
         fixed = -factors @ timeline.fixed
         if len(timeline.shares):
             # The load is one more unit, whose output is negative. Islands count as one.
-            by_load = -_filled(-factors @ timeline.shares.T, self.least_share, self.most_share, 1)
+            by_load = -_maximum(-factors @ timeline.shares.T, self.least_share, self.most_share, 1)
             least = np.append(self.lower, min(timeline.fixed.sum() - self.upper.sum(), 0))
             slopes = np.column_stack([by_unit, by_load])
-            return fixed + _filled(slopes, least, np.append(self.upper, 0), timeline.fixed.sum())
+            return fixed + _maximum(slopes, least, np.append(self.upper, 0), timeline.fixed.sum())
         for island in self.network.islands:
             own, demand = island[self.sites], timeline.fixed[island].sum()
-            fixed += _filled(by_unit[:, own], self.lower[own], self.upper[own], demand)
+            fixed += _maximum(by_unit[:, own], self.lower[own], self.upper[own], demand)
         return fixed
 
-    def binding(self, factors: Floats, offset: Floats, every: bool) -> Integers:
+    def needed(self, factors: Floats, offset: Floats, every: bool) -> Integers:
         """The rows that some unit can move, less those that a parallel row always exceeds.
 
         Twin lines give such rows. Each would answer the same overload, and together overshoot.
@@ -95,16 +95,15 @@ class _Reach:
         _, first, family = np.unique(
             direction[order], return_index=True, return_inverse=True, axis=0
         )
-        rival = movable[order][first][family.ravel()][order.argsort()]
-        ratio = size[movable] / size[rival]
-        excess = self.most(factors[movable] - ratio[:, None] * factors[rival])
-        excess += offset[movable] - ratio * offset[rival]
-        return movable[every | (rival == movable) | (excess > 1e-6 * np.abs(offset[movable]))]
+        tightest = movable[order][first][family.ravel()][order.argsort()]
+        ratio = size[movable] / size[tightest]
+        excess = self.most(factors[movable] - ratio[:, None] * factors[tightest])
+        excess += offset[movable] - ratio * offset[tightest]
+        return movable[every | (tightest == movable) | (excess > 1e-6 * np.abs(offset[movable]))]
 
 
-def _filled(slopes: Floats, lower: Floats, upper: Floats, total: float) -> Floats:
+def _maximum(slopes: Floats, lower: Floats, upper: Floats, total: float) -> Floats:
     """For each row, the most of `slopes @ x`, for x between its bounds and with this sum."""
     order = np.argsort(-slopes, axis=1)
-    room = (upper - lower)[order]
-    added = np.clip(total - lower.sum() - (room.cumsum(axis=1) - room), 0, room)
+    added = fill_in_order(total - lower.sum(), (upper - lower)[order])
     return slopes @ lower + (np.take_along_axis(slopes, order, axis=1) * added).sum(axis=1)

@@ -24,11 +24,9 @@ def generate_grid(N: int, seed: int) -> PowerGrid:
     corners = np.sort(Delaunay(position).simplices, axis=1)
     ends = np.unique(corners[:, [0, 1, 1, 2, 0, 2]].reshape(-1, 2), axis=0).T
     length = np.linalg.norm(position[ends[0]] - position[ends[1]], axis=1)
-    count = len(length)
+    count, susceptance = len(length), 100 / (0.01 + length / 2)
     unlimited = np.full((2, count), np.inf), np.zeros((2, count), bool)
-    lines = Lines(
-        np.arange(count) + 1, ends, 100 / (0.01 + length / 2), np.zeros(count), *unlimited
-    )
+    lines = Lines(np.arange(count) + 1, ends, susceptance, np.zeros(count), *unlimited)
     grid = PowerGrid(buses, lines, case, rng.choice(size, N, replace=False), [""] * N, [""] * N)
     # Lines that carry both of these serve every load between them, though not at the least cost.
     network = DcNetwork(grid, case.upper - case.lower)

@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from dopd_torch.errors import InputError
-from dopd_torch.readers.matpower.matlab import Floats, Integers
+from dopd_torch.problems.base import Floats, Integers
 from dopd_torch.readers.matpower.power_grid import PowerGrid
 
 _WAYS = np.array([1.0, -1.0])
@@ -29,7 +29,9 @@ class DcNetwork:
         part = connected_components(incidence.T @ incidence, directed=False)[1]
         # [islands, buses]. A part without a unit has no balance to keep, and must have no load.
         self.islands = np.unique(part[grid.sites])[:, None] == part
+        self.supplied = self.islands.any(axis=0)  # The buses that some unit reaches.
         self._refuse_unsupplied(part)
+        # One bus of each part has the angle 0. The angles of the others are solved for.
         self._free = np.setdiff1d(np.arange(size), np.unique(part, return_index=True)[1])
         by_angle = sparse.diags_array(lines.susceptance, shape=(count, count)) @ incidence
         self._by_angle = by_angle[:, self._free].tocsr()
@@ -43,8 +45,8 @@ class DcNetwork:
         rigid = (members @ weight == 0) @ members  # Where no unit can move, all count alike.
         at_bus = np.bincount(grid.sites, weight + rigid, size)
         self._slack = self.islands * at_bus / (self.islands @ at_bus)[:, None]
-        shifted = -lines.susceptance * lines.shift
-        self.idle_flow = shifted - self._carried(incidence.T @ shifted)  # From phase shifts alone.
+        shifted = -lines.susceptance * lines.shift  # Phase shifts cause flows with no injection.
+        self.idle_flow = shifted - self._line_flows(incidence.T @ shifted)
         # A limit of 0 or less has no shares, so there one degree's flow counts as the whole.
         self._whole = np.where(lines.limit > 0, lines.limit, np.abs(np.radians(lines.susceptance)))
         self._unloaded = -lines.limit.clip(max=0) / self._whole + (lines.limit <= 0)
@@ -52,7 +54,7 @@ class DcNetwork:
     def flows(self, output: Floats, demand: Floats) -> Floats:
         """MW on each line, for the MW of each unit and the demand of each bus."""
         injection = np.bincount(self.grid.sites, output, len(demand)) - demand
-        return self.idle_flow + self._carried(injection - self.islands @ injection @ self._slack)
+        return self.idle_flow + self._line_flows(injection - self.islands @ injection @ self._slack)
 
     def sensitivities(self, lines: Integers) -> Floats:
         """[len(lines), buses]: the MW on a line for each MW put in at a bus."""
@@ -78,12 +80,12 @@ class DcNetwork:
         start, end = self.grid.buses.number[self.grid.lines.ends[:, line]]
         return f"branch {self.grid.lines.row[line]} ({start}-{end})"
 
-    def _carried(self, injection: Floats) -> Floats:
+    def _line_flows(self, injection: Floats) -> Floats:
         return self._by_angle @ self._solve(injection[self._free])
 
     def _refuse_unsupplied(self, part: Integers) -> None:
         buses = self.grid.buses
-        cut_off = ~self.islands.any(axis=0) & ((buses.load != 0) | (buses.shunt != 0))
+        cut_off = ~self.supplied & ((buses.load != 0) | (buses.shunt != 0))
         if not cut_off.any():
             return
         fix = "put one in service, or give the buses that are cut off type 4"

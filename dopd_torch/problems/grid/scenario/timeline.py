@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from dopd_torch.errors import InputError
-from dopd_torch.readers import Series
+from dopd_torch.problems.base import Floats, Integers
+from dopd_torch.readers import Series, read_series
 from dopd_torch.readers.matpower.costs import MAX_MAGNITUDE
-from dopd_torch.readers.matpower.matlab import Floats, Integers
 from dopd_torch.readers.matpower.power_grid import Buses, PowerGrid
 from dopd_torch.readers.messages import counted, listed, quoted, refusal
 from dopd_torch.readers.series.steps import note_mostly_filled
@@ -18,8 +18,6 @@ from dopd_torch.readers.series.steps import note_mostly_filled
 _AREA = re.compile(r"(?:area|region)?[ _]?(\d+)(?:\.0)?(?:[ _]?[(\[]?[kmg]wh?[)\]]?)?", re.I)
 _DAY = 86_400
 _SECOND = np.timedelta64(1, "s")
-
-Source = tuple[Path, Series]
 
 
 @dataclass(frozen=True)
@@ -38,27 +36,47 @@ class Timeline:
         return self.fixed + self.load[step] @ self.shares
 
 
+class SeriesFiles:
+    """The load's file and those of what units can give. The first of them sets the steps."""
+
+    def __init__(
+        self, load: Path | None, columns: list[str], available: list[Path], zone: str | None
+    ) -> None:
+        self.load = load and (load, read_series(load, columns or None, zone, holds="load"))
+        self.available = [(path, read_series(path, zone=zone)) for path in available]
+        self.all = [self.load, *self.available] if self.load else self.available
+        self.columns_named = len(columns)
+
+    def unit_names(self) -> set[str]:
+        headings = (heading for _, series in self.available for heading in series.names)
+        return {name for heading in headings for name in _unit_names(heading)}
+
+
 def make_timeline(
-    grid: PowerGrid,
-    load: Source | None,
-    chosen: int,
-    available: list[Source],
-    start: str | None,
-    days: float | None,
+    grid: PowerGrid, files: SeriesFiles, start: str | None, days: float | None
 ) -> Timeline:
-    """The load's file sets the steps, or else the first other. The user named `chosen` columns."""
-    sources, notes = [load, *available] if load else available, grid.units.notes
-    notes += [f"{path.name}: {note}" for path, series in sources for note in series.notes]
-    steps = _stretch(*sources[0], start, days, notes) if sources else np.arange(1)
-    shares, values = np.zeros((0, len(grid.buses.load))), np.zeros((len(steps), 0))
-    if load is not None:
-        shares, values = _zones(*load, grid.buses, chosen, notes)
-        values = values[steps]
-        note_mostly_filled(load[1].names, load[1].filled[steps], "the run's steps", notes)
+    notes, steps, labels, hours = grid.units.notes, np.arange(1), [], 1.0
+    notes += [f"{path.name}: {note}" for path, series in files.all for note in series.notes]
+    if files.all:
+        path, lead = files.all[0]
+        steps = _stretch(path, lead, start, days, notes)
+        labels, hours = [lead.label(k) for k in steps.tolist()], lead.step_seconds / 3600
+    shares, load = np.zeros((0, len(grid.buses.load))), np.zeros((len(steps), 0))
+    if files.load:
+        shares, whole_load = _zones(*files.load, grid.buses, files.columns_named, notes)
+        load = whole_load[steps]
+        note_mostly_filled(lead.names, lead.filled[steps], "the run's steps", notes)
     fixed = grid.buses.shunt + np.where(shares.any(axis=0), 0, grid.buses.load)
+    return Timeline(fixed, shares, load, *_availability(grid, files, steps, notes), labels, hours)
+
+
+def _availability(
+    grid: PowerGrid, files: SeriesFiles, steps: Integers, notes: list[str]
+) -> tuple[Integers, Floats]:
+    """The units that the files name, and the most that each can give in each step."""
     columns: dict[int, Floats] = {}
-    for path, series in available:
-        aligned = _aligned(path, series, sources[0][1], steps, notes)
+    for path, series in files.available:
+        aligned = _aligned(path, series, files.all[0][1], steps, notes)
         for unit, column in _units(path, series, grid, notes).items():
             if unit in columns:
                 cause = f"{quoted(grid.names[unit])} is in an earlier file too"
@@ -70,9 +88,7 @@ def make_timeline(
         notes.append(f"Took {counted(negative, 'negative value')} of problem.available as 0.")
     if most.size and 0 < most.max() <= 1 < grid.units.upper[varying].min() / 2:
         notes.append("No value of problem.available is above 1. They are MW, not shares of Pmax.")
-    labels = [sources[0][1].label(k) for k in steps] if sources else []
-    hours = sources[0][1].step_seconds / 3600 if sources else 1.0
-    return Timeline(fixed, shares, values, varying, most.clip(0), labels, hours)
+    return varying, most.clip(0)
 
 
 def _stretch(
@@ -82,10 +98,8 @@ def _stretch(
     clock, span = series.clock, f"from {series.label(0)} to {series.label(len(series.time) - 1)}"
     begin = clock[0] if start is None else _moment(start, series)
     if not clock[0].astype("datetime64[D]") <= begin <= clock.max():
-        cause = f"its steps run {span}"
-        raise refusal(
-            path, None, cause, f"choose a problem.start among them, not {quoted(start or '')}"
-        )
+        fix = f"choose a problem.start among them, not {quoted(start or '')}"
+        raise refusal(path, None, f"its steps run {span}", fix)
     first, length = int((clock >= begin).argmax()), len(clock)
     if clock[first] != begin:
         notes.append(f"The first step from problem.start on is at {series.label(first)}.")
@@ -116,7 +130,7 @@ def _moment(start: str, series: Series) -> np.datetime64:
 
 
 def _zones(
-    path: Path, series: Series, buses: Buses, chosen: int, notes: list[str]
+    path: Path, series: Series, buses: Buses, columns_named: int, notes: list[str]
 ) -> tuple[Floats, Floats]:
     """Each zone's spread over the buses, and its load in every step of the file."""
     names, values = series.names, series.values
@@ -129,7 +143,7 @@ def _zones(
                 f"{path.name} scales only the areas that it names. The case's own load stays in "
                 f"area {', '.join(map(str, others))}."
             )
-    elif len(names) == 1 or series.additive or len(names) == chosen:
+    elif len(names) == 1 or series.additive or len(names) == columns_named:
         members, values = np.ones((1, len(buses.load)), bool), values.sum(axis=1, keepdims=True)
         if len(names) > 1:
             notes.append(f"The load is the sum of {listed(names)}.")
@@ -152,15 +166,13 @@ def _units(path: Path, series: Series, grid: PowerGrid, notes: list[str]) -> dic
     places = {name: unit for unit, name in enumerate(grid.names) if name}
     found, unknown = {}, []
     for column, heading in enumerate(series.names):
-        if name := next((name for name in unit_names(heading) if name in places), None):
+        if name := next((name for name in _unit_names(heading) if name in places), None):
             found[places[name]] = column
         else:
             unknown.append(heading)
     if not found:
-        cause = f"mpc.gen_name has none of {listed(unknown)}"
-        raise refusal(
-            path, None, cause, f"name the columns as it does, such as {listed([*places])}"
-        )
+        fix = f"name the columns as it does, such as {listed([*places])}"
+        raise refusal(path, None, f"mpc.gen_name has none of {listed(unknown)}", fix)
     if unknown:
         notes.append(
             f"{path.name}: left out {listed(unknown)}, which no connected generator is named."
@@ -169,7 +181,7 @@ def _units(path: Path, series: Series, grid: PowerGrid, notes: list[str]) -> dic
     return found
 
 
-def unit_names(heading: str) -> list[str]:
+def _unit_names(heading: str) -> list[str]:
     """A heading may have a unit after the name."""
     return [heading, re.sub(r"(?i)\s*[(\[][kmg]wh?[)\]]$|[ _][kmg]wh?$", "", heading)]
 
