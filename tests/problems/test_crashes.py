@@ -8,6 +8,7 @@ import torch
 from helpers import dopd, refusal, same_results, table, train
 
 from dopd_torch.problems.dispatch import Dispatch
+from dopd_torch.problems.site import Site
 
 DISPATCH = "problem=dispatch", "N=8", "algorithm=tracking", "problem.crashes=[[2,300,600],[5,300]]"
 
@@ -67,6 +68,25 @@ def test_a_crashed_charger_gives_nothing_and_the_limit_holds():
     assert [each > 0 for each in kw] == [True, False, False, True]
 
 
+def test_the_named_charger_crashes_even_if_its_last_stay_is_too_short_to_play():
+    site = Site(seed=4, days=2, slot_minutes=120, crashes=[[6, 0]])
+    last = max(k for k, name in enumerate(site.stays.charger) if name == "6")
+    assert site.stays.arrives[last] == site.stays.leaves[last]
+    sessions = site.agents["session"][~site.present(torch.tensor([1]))[0]]
+    assert {site.stays.charger[k - 1] for k in sessions[sessions > 0]} == {"6"}
+
+
+def test_a_batch_of_generated_sites_would_crash_the_wrong_chargers_and_is_refused():
+    options = "problem=site", "N=5", "problem.days=1", "problem.crashes=[[2,0]]"
+    assert "use -m seed=" in refusal(*options, "runs=2")
+
+
+def test_the_dispatch_figure_gives_the_demand_of_those_present():
+    problem = Dispatch(N=4, crashes=[[2, 0]])
+    (axes,) = problem.figures(problem.start())["dispatch"].axes
+    assert f"demand {0.75 * problem.demand:,.0f} MW" in axes.get_title()
+
+
 @pytest.mark.parametrize(
     ("option", "message"),
     [
@@ -74,6 +94,10 @@ def test_a_crashed_charger_gives_nothing_and_the_limit_holds():
         ("problem.crashes=[[1,9,5]]", "lists [id,from]"),
         ("problem.crashes=[[7,1]]", "'7', which is not in the run"),
         ("problem.crashes=[[1,1],[2,5]]", "every agent at once"),
+        ("problem.crashes=[[1,0.7],[2,0.7]]", "every agent at once"),  # 0.7 is less in float32.
+        ("problem.crashes=[[1]]", "lists [id,from]"),
+        ("problem.crashes=[[1,soon]]", "lists [id,from]"),
+        ("problem.crashes=[[1,2,3,4]]", "lists [id,from]"),
         ("algorithm=adaptive", "algorithm=tracking"),
     ],
 )

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.optimize import linprog
 from scipy.stats import rankdata
 
+from dopd_torch.problems.base import Floats, Integers
 from dopd_torch.problems.crashes import Crashes
-from dopd_torch.problems.optimum import NoOptimum
-from dopd_torch.problems.site.scenario.stays import Numbers, Stays
+from dopd_torch.problems.optimum import NoOptimum, fill_in_order
+from dopd_torch.problems.site.scenario.stays import Stays
 
 _FILLED = 0.99  # A car with less than this share of its need counts as left short.
 
@@ -20,14 +20,14 @@ _FILLED = 0.99  # A car with less than this share of its need counts as left sho
 class Charges:
     """Session `session[k]` draws a mean of `kw[k]` over slot `slot[k]`. Entries add up."""
 
-    session: NDArray[np.int64]
-    slot: NDArray[np.int64]
-    kw: Numbers
+    session: Integers
+    slot: Integers
+    kw: Floats
 
-    def load(self, slots: int) -> Numbers:
+    def load(self, slots: int) -> Floats:
         return np.bincount(self.slot, self.kw, slots).astype(float)
 
-    def served(self, stays: Stays) -> Numbers:
+    def served(self, stays: Stays) -> Floats:
         """Each session's kWh."""
         kwh = self.kw * stays.clock.slot_hours
         return np.bincount(self.session, kwh, len(stays.need)).astype(float)
@@ -36,7 +36,7 @@ class Charges:
         early = self.slot < slot
         return Charges(self.session[early], self.slot[early], self.kw[early])
 
-    def measures(self, stays: Stays, prices: Numbers | None) -> dict[str, float | None]:
+    def measures(self, stays: Stays, prices: Floats | None) -> dict[str, float | None]:
         """`worst_share` is of a car's need. Every car that needs something counts."""
         kwh = self.kw * stays.clock.slot_hours
         shares = self.served(stays)[stays.need > 0] / stays.need[stays.need > 0]
@@ -51,7 +51,7 @@ class Charges:
 
 class Outages(NamedTuple):
     crashes: Crashes
-    agent: NDArray[np.int64]  # Of each session.
+    agent: Integers  # Of each session.
 
 
 def uncontrolled(stays: Stays) -> Charges:
@@ -68,7 +68,7 @@ def least_laxity_first(stays: Stays, limit_kw: float) -> Charges:
     return _in_turn(stays, limit_kw, by_laxity=True)
 
 
-def _spans(stays: Stays) -> tuple[Numbers, Numbers]:
+def _spans(stays: Stays) -> tuple[Floats, Floats]:
     """The starts and lengths of the occupied slots, cut wherever a car comes or goes."""
     edges = np.union1d(stays.decision_times(), stays.ends)
     busy = stays.cars(edges[:-1]) > 0
@@ -81,18 +81,18 @@ def _in_turn(stays: Stays, limit_kw: float, by_laxity: bool) -> Charges:
         cars = np.flatnonzero((stays.arrives <= start) & (start < ends))
         urgency = ends[cars] - by_laxity * left[cars] / stays.power[cars]
         cars = cars[np.argsort(urgency, kind="stable")]
-        wanted = np.minimum(left[cars], stays.power[cars] * length)
-        kw = (limit_kw * length - (wanted.cumsum() - wanted)).clip(0, wanted)
+        kw = fill_in_order(limit_kw * length, np.minimum(left[cars], stays.power[cars] * length))
         left[cars] -= kw
         parts.append((cars, np.full(len(cars), int(start)), kw))
     return Charges(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def offline_optimum(
-    stays: Stays, limit_kw: float, prices: Numbers | None, outages: Outages | None = None
+    stays: Stays, limit_kw: float, prices: Floats | None, outages: Outages | None = None
 ) -> Charges:
     """With every arrival known: the most energy, at the least cost, and then shared most fairly."""
     starts, lengths = _spans(stays)
+    # There is a variable for each span of each stay: the mean kW that it adds to its slot.
     first = starts.searchsorted(stays.arrives)
     counts = starts.searchsorted(stays.ends) - first
     session = np.repeat(np.arange(len(counts)), counts)
@@ -113,20 +113,18 @@ def offline_optimum(
 
     # The same loads, with the largest share that every car can have.
     stay = counts > 0
-    rows = sparse.bmat(
-        [[by_car, None], [by_span, None], [-by_car[stay], need[stay, None]]], format="csr"
-    )
+    rows = sparse.bmat([[rows, None], [-by_car[stay], need[stay, None]]], format="csr")
     room = np.r_[need, by_span @ kw, np.zeros(stay.sum())]
     kw = _solved(np.full(len(kw) + 1, -1.0), rows, room, np.r_[most, 1])[:-1]
     return Charges(session, slots[span], kw)
 
 
-def _sums(group: NDArray[np.int64], count: int) -> sparse.csr_array:
+def _sums(group: Integers, count: int) -> sparse.csr_array:
     entries = np.arange(len(group))
     return sparse.csr_array((np.ones(len(group)), (group, entries)), (count, len(group)))
 
 
-def _solved(cost: Numbers, rows: sparse.sparray, room: Numbers, most: Numbers) -> Numbers:
+def _solved(cost: Floats, rows: sparse.sparray, room: Floats, most: Floats) -> Floats:
     found = linprog(cost, rows, room, bounds=np.c_[np.zeros_like(most), most])
     if not found.success:
         raise NoOptimum(f"HiGHS says: {found.message}")

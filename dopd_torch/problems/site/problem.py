@@ -82,6 +82,8 @@ class Site(SteppedProblem):
                 f"problem.min_kw must be from 0 to below {most:g}, the lesser of "
                 f"problem.charger_kw and problem.limit_kw, not {min_kw:g}"
             )
+
+        # The stays that are played, the steps at which chargers decide, and the prices.
         played = stays.stays_in(log, start, days, 60 * slot_minutes, charger_kw, notes)
         if legacy or not sessions:  # So every seed of the workplace has the same steps.
             played = played.in_whole_slots()
@@ -96,6 +98,8 @@ class Site(SteppedProblem):
             count = self.slots[-1] + self.stays.clock.slots_a_day
             found = slot_prices(prices, price_column, zone, self.stays, count, notes)
             self.prices, self.price_name = found
+
+        # The agents, and the rounds that they get for a step.
         if sessions and legacy:
             cars, rounds = chargers.by_socket(self.stays)
         else:
@@ -105,14 +109,10 @@ class Site(SteppedProblem):
             rounds = chargers.usual_rounds(size) if sessions else chargers.ROUNDS
         if min_kw:  # Cars that take turns hand whole shares over, which takes longer.
             rounds *= 2
-        super().__init__(
-            GraphSequence.random(len(cars["need"]), _DEGREE, seed),
-            seed,
-            steps=len(self.slots),
-            rounds_per_step=rounds_per_slot or rounds,
-            **cars,
-        )
-        self.notes = notes
+        rounds = rounds_per_slot or rounds
+        graph = GraphSequence.random(len(cars["need"]), _DEGREE, seed)
+        super().__init__(graph, seed, steps=len(self.slots), rounds_per_step=rounds, **cars)
+        self.notes, self.generated = notes, sessions is None
         horizon = Horizon(played.clock.slot_hours, self.limit_kw / self.N)
         self.planner = Planner(horizon, charger_kw, min_kw)
         self.outages = self._outages(crashes) if crashes else None
@@ -122,13 +122,18 @@ class Site(SteppedProblem):
         return self.outages.crashes.present(hours) if self.outages else None
 
     def wrap_algorithm(self, algorithm: Algorithm) -> HardLimit:
+        if self.outages and self.generated and len(self.agents["need"]) > self.N:
+            # A batch has one list of who is down, but each seed numbers its chargers anew.
+            raise InputError(
+                "runs=K cannot batch problem.crashes at the generated site; use -m seed=..."
+            )
         if self.planner.min_kw and isinstance(algorithm, TrackingDOPD):
             # Plans that flicker around `min_kw` would raise the penalty until none could move.
             algorithm.most_factor = 4
         return HardLimit(algorithm, self.limit_kw, self.planner.demand)
 
     def feasible_set(self) -> Projection:
-        return self.step_set(self._known(1, {}))
+        return self.step_set(self._reveal(1, {}))
 
     def step_set(self, draw: Rows) -> Projection:
         return self.planner.plans(draw)
@@ -137,7 +142,7 @@ class Site(SteppedProblem):
         return self.agents["need"].new_zeros(len(self.agents["need"]), len(self.planner.room))
 
     def draw(self, steps: Tensor) -> Rows:
-        each = [self._known(step, self.done) for step in steps.tolist()]
+        each = [self._reveal(step, self.done) for step in steps.tolist()]
         return {name: torch.stack([known[name] for known in each]) for name in each[0]}
 
     def cost(self, x: Tensor, draw: Rows) -> Tensor:
@@ -162,7 +167,7 @@ class Site(SteppedProblem):
         return self._comparison.facts()
 
     def remarks(self, summary: dict[str, Any]) -> list[str]:
-        return self._comparison.lines(summary)
+        return list(self._comparison.remarks(summary))
 
     def figures(self, x: Tensor) -> dict[str, Figure]:
         return self._comparison.figures()
@@ -177,11 +182,12 @@ class Site(SteppedProblem):
         sessions = self.agents["session"].flatten(1).long()
         agent = np.zeros(len(self.stays.row) + 1, np.int64)  # Sessions count from 1.
         agent[sessions.numpy()] = np.arange(self.N)[:, None]
-        ids = dict(zip(self.stays.charger, agent[1:].tolist(), strict=True))
+        played = np.flatnonzero(self.stays.arrives < self.stays.ends)  # No other has an agent.
+        ids = {self.stays.charger[k]: int(agent[k + 1]) for k in played}
         self.notes.append("Of the central rules, only the offline optimum suffers the crashes.")
         return oracle.Outages(Crashes(crashes, ids, self.N, "hours"), agent[1:])
 
-    def _known(self, step: int, done: Rows) -> Rows:
+    def _reveal(self, step: int, done: Rows) -> Rows:
         """Hands the chargers the cars that are plugged in now, and the next day's prices."""
         time, slot = float(self.times[step - 1]), int(self.slots[step - 1])
         cars, ahead = chargers.plugged_in(self.agents, time), None
@@ -207,7 +213,6 @@ class Site(SteppedProblem):
     @cached_property
     def _comparison(self) -> report.Comparison:
         solved = any(optimum is not None for _, optimum in self.step_costs)
-        played = self.slots[: len(self.step_costs)]
         return report.Comparison(
             self.stays,
             self.limit_kw,
@@ -216,7 +221,7 @@ class Site(SteppedProblem):
             self.price_name,
             report.charges_in(self.log, self.slots),
             self._best if solved else None,
-            until=int(played[-1]) + 1,
+            until=int(self.slots[len(self.step_costs) - 1]) + 1,
             yardstick="offline_" if self.outages else "llf_",
         )
 

@@ -1,5 +1,7 @@
 """A run beside the central rules: in the summary, in print and in figures."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from dopd_torch.problems.base import Table
+from dopd_torch.problems.base import Floats, Integers, Table
 from dopd_torch.problems.site import oracle
 from dopd_torch.problems.site.oracle import Charges
-from dopd_torch.problems.site.scenario.stays import Numbers, Slots, Stays
+from dopd_torch.problems.site.scenario.stays import Stays
 from dopd_torch.readers.messages import counted
 from dopd_torch.rows import Rows
 
@@ -22,10 +24,11 @@ _NAMES = {
     "llf_": "least laxity first",
     "offline_": "offline optimum",
 }
+_ROW = "  {:<24}{:>10}{:>10}{:>12}{:>18}{:>17}"
 _FAR = 0.95  # Of the energy of a central rule that knows no more than the chargers do.
 
 
-def charges_in(log: Rows, slots: Slots) -> Charges:
+def charges_in(log: Rows, slots: Integers) -> Charges:
     """What the chargers did: an entry for each slot of each stay, by time and then by row."""
     step, *socket = log["session"].nonzero().T
     powers = log.get("kw", log["x"])  # Old run folders have one car at an agent, and only `x`.
@@ -34,79 +37,72 @@ def charges_in(log: Rows, slots: Slots) -> Charges:
     return Charges(entries[1], entries[0], np.bincount(entry.ravel(), kw).astype(float))
 
 
+@dataclass
 class Comparison:
     """All rules are measured over the slots before `until`, which the run has played."""
 
-    def __init__(
-        self,
-        stays: Stays,
-        limit_kw: float,
-        min_kw: float,
-        prices: Numbers | None,
-        price_name: str,
-        ours: Charges,
-        best: Charges | None,
-        until: int,
-        yardstick: str,
-    ) -> None:
-        """The run is warned of if it falls well short of the rule whose key is `yardstick`."""
-        self.yardstick = yardstick
-        self.stays, self.limit_kw, self.min_kw, self.until = stays, limit_kw, min_kw, until
-        self.prices, self.price_name = prices, price_name
+    stays: Stays
+    limit_kw: float
+    min_kw: float
+    prices: Floats | None
+    price_name: str
+    ours: Charges
+    best: Charges | None
+    until: int
+    yardstick: str  # The key of the rule against which the run is said to fall short.
+
+    def __post_init__(self) -> None:
         rules = {
-            "": ours,
-            "uncontrolled_": oracle.uncontrolled(stays),
-            "edf_": oracle.earliest_deadline_first(stays, limit_kw),
-            "llf_": oracle.least_laxity_first(stays, limit_kw),
-            "offline_": best,
+            "": self.ours,
+            "uncontrolled_": oracle.uncontrolled(self.stays),
+            "edf_": oracle.earliest_deadline_first(self.stays, self.limit_kw),
+            "llf_": oracle.least_laxity_first(self.stays, self.limit_kw),
+            "offline_": self.best,
         }
-        self.rules = {key: rule.before(until) for key, rule in rules.items() if rule is not None}
-        self.measures = {key: rule.measures(stays, prices) for key, rule in self.rules.items()}
+        self.rules = {key: rule.before(self.until) for key, rule in rules.items() if rule}
+        self.measures = {
+            key: rule.measures(self.stays, self.prices) for key, rule in self.rules.items()
+        }
 
     def facts(self) -> dict[str, Any]:
-        stays = self.stays
-        facts = {"sessions": len(stays.row), "requested_kwh": float(stays.need.sum())}
+        facts = {"sessions": len(self.stays.row), "requested_kwh": float(self.stays.need.sum())}
         facts["limit_kw"] = self.limit_kw
         each = self.measures.items()
         return facts | {key + name: value for key, found in each for name, value in found.items()}
 
-    def lines(self, summary: dict[str, Any]) -> list[str]:
-        lines = [
+    def remarks(self, summary: dict[str, Any]) -> Iterator[str]:
+        yield (
             f"{summary['sessions']:,} sessions need {summary['requested_kwh']:,.1f} kWh, and the "
-            f"limit is {self.limit_kw:g} kW. Regret is in kWh.",
-            f"  {'':<24}{'kWh':>10}{'peak kW':>10}{'cost':>12}{'worst-served car':>18}"
-            f"{'cars left short':>17}",
-        ]
+            f"limit is {self.limit_kw:g} kW. Regret is in kWh."
+        )
+        yield _ROW.format("", "kWh", "peak kW", "cost", "worst-served car", "cars left short")
         for key in self.rules:
             kwh, peak, cost, share, short = (summary[key + name] for name in self.measures[key])
             paid = "-" if cost is None else f"{cost:,.{2 if abs(cost) < 1e4 else 0}f}"
-            cells = f"{kwh:>10,.1f}{peak:>10,.1f}{paid:>12}{share:>18.0%}{short:>17,.0f}"
-            lines.append(f"  {_NAMES[key]:<24}{cells}")
+            cells = f"{kwh:,.1f}", f"{peak:,.1f}", paid, f"{share:.0%}", f"{short:,.0f}"
+            yield _ROW.format(_NAMES[key], *cells)
         if empty := ((self.rules[""].served(self.stays) == 0) & (self.stays.need > 0)).sum():
-            lines.append(f"In this run, {counted(empty, 'car')} got nothing.")
+            yield f"In this run, {counted(empty, 'car')} got nothing."
         if self.min_kw:
-            lines.append(f"Only this run keeps to 0 or at least {self.min_kw:g} kW a car.")
+            yield f"Only this run keeps to 0 or at least {self.min_kw:g} kW a car."
         if self.prices is not None:
-            lines.append(
-                f"Cost is kWh times {self.price_name!r}, which counts as known a day ahead."
-            )
+            yield f"Cost is kWh times {self.price_name!r}, which counts as known a day ahead."
+        ours, theirs = summary["delivered_kwh"], summary.get(f"{self.yardstick}delivered_kwh", 0)
         if self.until <= self.stays.occupied()[-1]:
-            lines.append(
+            yield (
                 f"The run stopped at {self.stays.clock.label(self.until)}, before the last car "
                 "left, and all rows count up to then. Leave T out to play to the end."
             )
-        elif summary["delivered_kwh"] < _FAR * summary.get(f"{self.yardstick}delivered_kwh", 0):
+        elif ours < _FAR * theirs:
             fix = "raise problem.rounds_per_slot, or lower problem.slot_minutes if stays are short"
             if summary["algorithm"] != "tracking":
                 fix = "use algorithm=tracking"
             elif self.prices is not None:
                 fix += ", or leave out problem.prices, for which cars wait"
-            share = summary["delivered_kwh"] / summary[f"{self.yardstick}delivered_kwh"]
-            lines.append(
-                f"This run fell well short, with {share:.1%} of the energy of "
+            yield (
+                f"This run fell well short, with {ours / theirs:.1%} of the energy of "
                 f"{_NAMES[self.yardstick]}; {fix}."
             )
-        return lines
 
     def schedule(self) -> Table:
         stays, ours = self.stays, self.rules[""]
@@ -134,10 +130,11 @@ class Comparison:
         count = len(self.rules) + (self.prices is not None)
         figure = Figure(figsize=(10, 0.6 + 1.35 * count), layout="constrained")
         panels = figure.subplots(count, sharex=True)
+        peak = max(found["peak_kw"] or 0.0 for found in self.measures.values())
         for k, (key, rule) in enumerate(self.rules.items()):
             load = rule.load(self.until)[first:]
             panels[k].fill_between(times, np.r_[load, 0], step="post", color=f"C{k}", lw=0)
-            top = max(load.max(), min(self.limit_kw, 2 * self._highest_peak())) or self.limit_kw
+            top = max(load.max(), min(self.limit_kw, 2 * peak)) or self.limit_kw
             panels[k].axhline(self.limit_kw, color="black", ls="--", lw=1)
             panels[k].set(ylabel="kW", ylim=(0, 1.1 * top))
             kwh = self.measures[key]["delivered_kwh"]
@@ -151,9 +148,6 @@ class Comparison:
         panels[-1].xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
         panels[-1].set(xlim=(times[0], times[-1]), xlabel="time on the log's clock")
         return figure
-
-    def _highest_peak(self) -> float:
-        return max(found["peak_kw"] or 0.0 for found in self.measures.values())
 
     def _bars(self) -> Figure:
         titles = {

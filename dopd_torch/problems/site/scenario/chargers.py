@@ -6,15 +6,12 @@ from collections import defaultdict
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from dopd_torch.errors import InputError
-from dopd_torch.problems.base import DEFAULT_AGENTS, require_memory
+from dopd_torch.problems.base import DEFAULT_AGENTS, Integers, require_memory
 from dopd_torch.problems.site.scenario.stays import Stays
 from dopd_torch.readers import Sessions
 from dopd_torch.rows import Rows
-
-Indices = NDArray[np.int64]
 
 ROUNDS = 128
 _UNNAMED = ""
@@ -50,7 +47,7 @@ def by_charger(stays: Stays, chargers: int) -> Rows:
     """
     names = np.array(_names(stays))
     unnamed = chargers - 1 - _sockets(stays, names) % chargers
-    agent = np.where(names == _UNNAMED, unnamed, _numbered(stays, names, names != _UNNAMED))
+    agent = np.where(names == _UNNAMED, unnamed, _by_first_use(stays, names, names != _UNNAMED))
     return _laid_out(stays, agent, stays.leaves, chargers)
 
 
@@ -58,7 +55,7 @@ def by_socket(stays: Stays) -> tuple[Rows, int]:
     """The agents and rounds a slot of old run folders, which follow from the whole stretch."""
     names = np.array(_names(stays))
     sockets = np.char.add(np.char.add(names, "/"), _sockets(stays, names).astype(str))
-    agent = _numbered(stays, sockets, stays.arrives < stays.ends)
+    agent = _by_first_use(stays, sockets, stays.arrives < stays.ends)
     count = int(agent.max()) + 1
     rounds = usual_rounds(count * min(1, 32 / stays.cars(stays.arrives).max()))
     return _laid_out(stays, agent, stays.ends, count), rounds
@@ -76,31 +73,31 @@ def _names(log: Sessions | Stays) -> list[str]:
     return [_UNNAMED if name == f"session {row}" else name for name, row in pairs]
 
 
-def _in_order(stays: Stays, chosen: NDArray[np.bool_] | bool = True) -> Indices:
+def _by_arrival(stays: Stays, chosen: np.ndarray | bool = True) -> Integers:
     """Those of the chosen sessions that are played, as they arrive."""
     order = np.argsort(stays.arrives, kind="stable")
     return order[(chosen & (stays.arrives < stays.ends))[order]]
 
 
-def _numbered(stays: Stays, names: NDArray, chosen: NDArray[np.bool_]) -> Indices:
-    numbers = {name: k for k, name in enumerate(dict.fromkeys(names[_in_order(stays, chosen)]))}
+def _by_first_use(stays: Stays, names: np.ndarray, chosen: np.ndarray) -> Integers:
+    numbers = {name: k for k, name in enumerate(dict.fromkeys(names[_by_arrival(stays, chosen)]))}
     return np.array([numbers.get(name, 0) for name in names])
 
 
-def _sockets(stays: Stays, chargers: NDArray) -> Indices:
+def _sockets(stays: Stays, chargers: np.ndarray) -> Integers:
     """Each session takes the first socket of its charger that is free, or a new one."""
     sockets = np.zeros(len(chargers), dtype=np.int64)
     free_from: dict[object, dict[int, float]] = {}
-    for k in _in_order(stays):
+    for k in _by_arrival(stays):
         own = free_from.setdefault(chargers[k], {})
         sockets[k] = next((s for s, time in own.items() if time <= stays.arrives[k]), len(own))
         own[int(sockets[k])] = stays.ends[k]
     return sockets
 
 
-def _laid_out(stays: Stays, agent: Indices, leaves: NDArray, chargers: int) -> Rows:
+def _laid_out(stays: Stays, agent: Integers, leaves: np.ndarray, chargers: int) -> Rows:
     """[N, sockets, sessions at a socket], padded with zeros. Sessions count from 1."""
-    played = _in_order(stays)
+    played = _by_arrival(stays)
     agent, socket = agent[played], _sockets(stays, agent)[played]
     counters: dict[tuple, itertools.count] = defaultdict(itertools.count)
     turn = np.array([next(counters[place]) for place in zip(agent, socket, strict=True)])

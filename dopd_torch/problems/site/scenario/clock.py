@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
 
-import numpy as np
-from numpy.typing import NDArray
-
 from dopd_torch.errors import InputError
+from dopd_torch.problems.base import Integers
 from dopd_torch.readers.times.zones import DAY, HOUR, Seconds, offsets_at
 
 _EPOCH = datetime(1970, 1, 1)
@@ -28,7 +26,7 @@ class Clock:
     def slots_a_day(self) -> int:
         return DAY // self.slot_seconds
 
-    def start(self, slots: NDArray[np.int64]) -> Seconds:
+    def start(self, slots: Integers) -> Seconds:
         return self.origin + slots * float(self.slot_seconds)
 
     def on_the_wall(self, times: Seconds) -> Seconds:

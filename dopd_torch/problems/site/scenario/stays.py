@@ -5,15 +5,12 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dopd_torch.errors import InputError
+from dopd_torch.problems.base import Floats, Integers
 from dopd_torch.problems.site.scenario.clock import Clock, midnight, read_start, seconds, shown
 from dopd_torch.readers import Sessions
 from dopd_torch.readers.messages import counted
-
-Slots = NDArray[np.int64]
-Numbers = NDArray[np.float64]
 
 USUAL_DAYS = 7
 
@@ -22,30 +19,30 @@ USUAL_DAYS = 7
 class Stays:
     """An entry for each session. Times are in slots of the clock, with their fractions."""
 
-    row: NDArray[np.int64]  # Among the log's data rows, from 1.
+    row: Integers  # Among the log's data rows, from 1.
     charger: list[str]
-    arrives: Numbers
-    leaves: Numbers
-    need: Numbers  # kWh
-    power: Numbers  # kW at most
+    arrives: Floats
+    leaves: Floats
+    need: Floats  # kWh
+    power: Floats  # kW at most
     clock: Clock
     stops: float = math.inf  # The replay goes no further. No charger is told of this.
 
     @property
-    def ends(self) -> Numbers:
+    def ends(self) -> Floats:
         return np.minimum(self.leaves, self.stops)
 
-    def cars(self, times: NDArray) -> NDArray[np.int64]:
+    def cars(self, times: np.ndarray) -> Integers:
         """How many are plugged in at each of these times."""
         came, left = (np.sort(t).searchsorted(times, "right") for t in (self.arrives, self.ends))
         return came - left
 
-    def decision_times(self) -> Numbers:
+    def decision_times(self) -> Floats:
         """Each arrival, and the start of each slot that finds a car there."""
         times = np.union1d(np.arange(math.ceil(self.ends.max())), self.arrives)
         return times[self.cars(times) > 0]
 
-    def occupied(self) -> Slots:
+    def occupied(self) -> Integers:
         return np.unique(self.decision_times().astype(np.int64))
 
     def in_whole_slots(self) -> "Stays":

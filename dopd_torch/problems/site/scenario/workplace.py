@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from dopd_torch.errors import InputError
-from dopd_torch.problems.base import require_memory
+from dopd_torch.problems.base import Integers, require_memory
 from dopd_torch.problems.site.scenario.clock import midnight, read_start
-from dopd_torch.problems.site.scenario.stays import USUAL_DAYS, Slots, Stays
+from dopd_torch.problems.site.scenario.stays import USUAL_DAYS, Stays
 from dopd_torch.readers import Sessions
 from dopd_torch.readers.times.zones import HOUR
 
@@ -37,7 +37,7 @@ def generate_log(chargers: int, start: str | None, days: float | None, seed: int
     return Sessions(rows, names, arrival, departure, energy.ravel(), power, None, [])
 
 
-def opening_slots(stays: Stays) -> Slots:
+def opening_slots(stays: Stays) -> Integers:
     """When the generated workplace is open. This is the same for every seed."""
     clock = stays.clock
     slots = np.arange((int(stays.arrives.max()) // clock.slots_a_day + 1) * clock.slots_a_day)
