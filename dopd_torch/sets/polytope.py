@@ -71,17 +71,18 @@ class Polytope(ConvexSet):
                 self(rows.new_zeros(len(low), rows.size(2)))  # This refuses an empty set.
 
     def forward(self, x: Tensor) -> Tensor:
-        system, eps = self._for(x), self._eps()
+        system, eps = self._system_for(x), self._eps()
         constants = [values.detach() for values in system]
         nearest = _project(x.detach().double(), *constants, eps)
-        if is_differentiated() or any(map(_is_followed, (x, *system))):
+        if is_differentiated() or any(map(_needs_derivatives, (x, *system))):
             on_face = _on_face(x.double(), nearest, *system, eps)
             nearest = nearest + (on_face - on_face.detach())
         return nearest.to(x.dtype)
 
     def diameter(self, x: Tensor) -> Tensor:
         """An upper bound: the diagonal of the smallest box around the set."""
-        system = self._for(x if len(self._system(x.device)[1]) > 1 else x[:1])
+        agents_differ = len(self._system(x.device)[1]) > 1
+        system = self._system_for(x if agents_differ else x[:1])
         return _diameter(*(v.detach() for v in system), self._eps()).to(x).expand(len(x))
 
     def _given(self) -> tuple[Tensor, ...]:
@@ -100,7 +101,7 @@ class Polytope(ConvexSet):
         rows.expand(N, -1, -1)  # This fails if the matrices are for another number of agents.
         return rows, low, high
 
-    def _for(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _system_for(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rows, low, high = self._system(x.device)
         if x.dim() != 2 or x.size(1) != rows.size(2) or len(low) not in (1, len(x)):
             raise InputError(
@@ -115,7 +116,7 @@ class Polytope(ConvexSet):
         return max([torch.finfo(kind).eps for kind in (torch.float64, *kinds)])
 
 
-def _is_followed(values: Tensor) -> bool:
+def _needs_derivatives(values: Tensor) -> bool:
     backward = values.requires_grad and torch.is_grad_enabled()
     return backward or unpack_dual(values).tangent is not None
 

@@ -55,6 +55,7 @@ class MeshRouting(Problem):
         self.r_min = r_min or scenario.default_demand(mesh, replay and not foresight)
         demand = torch.full((mesh.N, 1), self.r_min, dtype=torch.float64)
         super().__init__(scenario.message_graph(mesh), seed, r_min=demand, **mesh.own_links())
+        # A source has a term in its own row, and in each link's receiver's: -1 if there is none.
         receivers = mesh.by_slot(np.where(mesh.dst < mesh.N, mesh.dst + 1, 0)) - 1
         self.local_rows = torch.cat([torch.arange(mesh.N)[:, None], receivers], 1)
         self.fixed_slopes = "rate" in self.agents  # The rates never change.
@@ -101,14 +102,14 @@ class MeshRouting(Problem):
 
     def metrics(self, x: Tensor) -> dict[str, float]:
         shares = self._shares(x)
-        worst = float((self._present().end_to_end() @ shares).min())
+        worst = float((self._mesh_now().end_to_end() @ shares).min())
         found = {"min_rate": worst, "min_rate_share": worst / self.r_min, "airtime": shares.sum()}
         if self.replay:
             found["min_rate_whole_trace"] = (self.mesh.end_to_end() @ shares).min()
         return found
 
     def facts(self) -> dict[str, Any]:
-        return report.facts(self._present(), self.r_min)
+        return report.facts(self._mesh_now(), self.r_min)
 
     def remarks(self, summary: dict[str, Any]) -> list[str]:
         return report.closing_lines(summary, self.mesh.hostnames, sampled="count" in self.agents)
@@ -122,13 +123,13 @@ class MeshRouting(Problem):
         return report.node_tables(self.mesh)
 
     def figures(self, x: Tensor) -> dict[str, Figure]:
-        return report.figures(self._present(), self._shares(x), self.r_min)
+        return report.figures(self._mesh_now(), self._shares(x), self.r_min)
 
     def _recent(self, links: Rows, rounds: Tensor) -> Rows:
         channel: Any = self.mesh.channel
         return agent.recent(partial(channel.totals, links), rounds, self.window, channel.pace)
 
-    def _present(self) -> Mesh:
+    def _mesh_now(self) -> Mesh:
         """The mesh with its true rates. In a replay, those are the rates of the latest rounds."""
         if not self.replay:
             return self.mesh

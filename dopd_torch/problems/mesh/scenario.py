@@ -28,7 +28,8 @@ def from_file(
     path: Path, sinks: Sequence[str] | None, seed: int, replay: bool, foresight: bool
 ) -> Mesh:
     table = read_links(path)
-    mesh = measured(table, path, sinks or table.gateways, seed, replay, True, foresight)
+    chosen = sinks or table.gateways
+    mesh = measured(table, path, chosen, seed, replay, prune=True, foresight=foresight)
     if not sinks:
         mesh.notes.append(f"The sinks are the file's {counted(len(table.gateways), 'gateway')}.")
     for state, words in {"offline": "marked offline", "stranded": "with no way to a sink"}.items():

@@ -82,9 +82,8 @@ class Routing(Problem):
     def constraint(self, x: Tensor, draw: Rows) -> Tensor:
         part = self.r_min / self.N
         if self.form == "direct":
-            return agent.less_rates(
-                x.new_full((len(x), self.N), part), x, self.agents, draw["rate"]
-            )
+            wanted = x.new_full((len(x), self.N), part)
+            return agent.less_rates(wanted, x, self.agents, draw["rate"])
         return part - self._split(x)[0]
 
     def tally(self, draws: Rows) -> None:

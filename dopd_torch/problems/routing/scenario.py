@@ -44,10 +44,8 @@ def generate(N: int, seed: int, r_min: float) -> Mesh:
         src, dst = links[links[:, 0] < N].T
         rate = channels.rate_at(np.linalg.norm(position[src] - position[dst], axis=1))
         channel = channels.noisy(rate, seed)
-        mesh, sturdy = (
-            Mesh(ids, N, src, dst, channel, channel.true_rate, position),
-            ~channel.fragile,
-        )
+        mesh = Mesh(ids, N, src, dst, channel, channel.true_rate, position)
+        sturdy = ~channel.fragile
         if not (sturdy & (dst >= N)).any():
             continue
         if outside_largest_part(mesh.edge_index(sturdy & (dst < N)), N):

@@ -80,6 +80,7 @@ def replayed(link: np.ndarray, pdr: np.ndarray, step: np.ndarray, foresight: boo
     Rows of one link and step are averaged. A link's first row is played from round 1.
     """
     length = int(step.max()) + 1
+    # The links' traces are laid end to end, so that one search finds any link's rate at any step.
     changes, row = np.unique(link * length + step, return_inverse=True)
     values = np.bincount(row, pdr) / np.bincount(row)
     owner = changes // length

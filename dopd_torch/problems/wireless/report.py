@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from scipy import sparse
-from scipy.sparse.csgraph import depth_first_order
+from scipy.sparse.csgraph import depth_first_order, dijkstra
 
 from dopd_torch.problems.wireless.network import Mesh, clipped
 
@@ -20,9 +20,8 @@ _NOBODY = np.zeros(0, dtype=int)
 
 
 def draw_network(mesh: Mesh) -> Figure:
-    picture = Picture(
-        mesh, "Links, at their true rates", mesh.channel.true_rate, _NOBODY, _NOBODY, False
-    )
+    title, rate = "Links, at their true rates", mesh.channel.true_rate
+    picture = Picture(mesh, title, rate, short=_NOBODY, bottleneck=_NOBODY, arrows=False)
     return picture.on_map() or picture.as_trees()
 
 
@@ -88,9 +87,8 @@ class Picture:
             named = np.append(self.bottleneck[:30], sinks if len(sinks) <= 30 else _NOBODY)
         side = 9 if len(placed) <= 300 else 14
         width, height = np.ptp(place[placed], axis=0) + 1e-9
-        figure, axes = self._draw(
-            place, named, (side, side * np.clip(height / width, 0.6, 1)), note
-        )
+        size = side, side * np.clip(height / width, 0.6, 1)
+        figure, axes = self._draw(place, named, size, note)
         axes.margins(x=0.13 if self.mesh.hostnames else None)  # Room for the names.
         axes.set_aspect("equal", "datalim")
         return figure
@@ -105,6 +103,17 @@ class Picture:
         if (sources := (placed < mesh.N).sum()) < mesh.N:
             note += f"Showing {sources:,} of {mesh.N:,} sources. "
         axes.set_title(f"{self.title}\n{note}Thicker lines carry more.", fontsize=10)
+        self._draw_links(axes, place)
+        self._draw_nodes(axes, place)
+        figure.legend(loc="outside lower center", ncols=4, frameon=False)
+        # Without parse_math, since an id such as $x$ is text.
+        text: dict[str, Any] = {"textcoords": "offset points", "fontsize": 7, "parse_math": False}
+        for node in np.intersect1d(named, placed):
+            axes.annotate(_label(mesh, node), tuple(place[node]), (6, 4), zorder=6, **text)
+        return figure, axes
+
+    def _draw_links(self, axes: Axes, place: np.ndarray) -> None:
+        mesh, placed = self.mesh, _placed(place)
         links = (self.traffic > 0) & np.isin(mesh.src, placed) & np.isin(mesh.dst, placed)
         lines = np.stack([place[mesh.src[links]], place[mesh.dst[links]]], 1)
         weight = np.sqrt(self.traffic[links] / self.traffic[links].max(initial=0))
@@ -114,26 +123,18 @@ class Picture:
             for (tail, head), scale in zip(lines, 5 + 14 * weight, strict=True):
                 arrow = {"arrowstyle": "-|>", "color": color, "mutation_scale": scale, "lw": 0}
                 axes.annotate("", tail + 0.62 * (head - tail), tail, arrowprops=arrow, zorder=1)
+
+    def _draw_nodes(self, axes: Axes, place: np.ndarray) -> None:
+        placed, N = _placed(place), self.mesh.N
         hollow = {"facecolors": "none", "edgecolors": "C3", "linewidths": 2, "zorder": 5}
         for nodes, label, area, style in (
-            (
-                placed[placed < mesh.N],
-                "source",
-                30 if len(placed) <= _MOST_NAMED else 12,
-                {"color": "C0"},
-            ),
+            (range(N), "source", 30 if len(placed) <= _MOST_NAMED else 12, {"color": "C0"}),
             (self.short, "source below r_min", 36, {"color": "k", "marker": "x"}),
-            (placed[placed >= mesh.N], "sink", 50, {"color": "C1", "marker": "s"}),
+            (placed[placed >= N], "sink", 50, {"color": "C1", "marker": "s"}),
             (self.bottleneck, "bottleneck", 190, hollow),
         ):
             if len(points := place[np.intersect1d(nodes, placed)]):
                 axes.scatter(points[:, 0], points[:, 1], area, label=label, **{"zorder": 3} | style)
-        figure.legend(loc="outside lower center", ncols=4, frameon=False)
-        # Without parse_math, since an id such as $x$ is text.
-        text: dict[str, Any] = {"textcoords": "offset points", "fontsize": 7, "parse_math": False}
-        for node in np.intersect1d(named, placed):
-            axes.annotate(_label(mesh, node), tuple(place[node]), (6, 4), zorder=6, **text)
-        return figure, axes
 
 
 def _label(mesh: Mesh, node: int) -> str:
@@ -152,10 +153,7 @@ def _trees(
     parent = np.append(next_hop[: mesh.N], np.full(size - mesh.N, size))  # One root above all.
     children = sparse.csr_array((np.ones(size), (parent, np.arange(size))), (size + 1, size + 1))
     order = depth_first_order(children, size, return_predecessors=False)[1:]
-    hops, above = [-1] * (size + 1), parent.tolist()
-    for node in order.tolist():
-        hops[node] = hops[above[node]] + 1
-    depth = np.array(hops)[order]
+    depth = dijkstra(children, indices=size)[order] - 1
     row = (np.diff(depth, prepend=0) <= 0).cumsum()  # A first child stays in its parent's row.
     starts = np.flatnonzero(depth == 0)[1:]
     parts = zip(np.split(order, starts), np.split(np.stack([depth, row], 1), starts), strict=True)
@@ -172,11 +170,9 @@ def _located(mesh: Mesh) -> np.ndarray | None:
         return None
     place = np.where(linked[:, None], mesh.position, np.nan)
     longitude, latitude = np.nanmedian(place, 0)
-    if (
-        abs(longitude) <= 180
-        and np.nanmedian(abs(place[:, 1] - latitude)) * 20 < abs(latitude) < 80
-    ):
-        place[:, 0] *= np.cos(np.radians(latitude))  # They are degrees.
+    spread = np.nanmedian(abs(place[:, 1] - latitude))
+    if abs(longitude) <= 180 and 20 * spread < abs(latitude) < 80:  # Then they are degrees.
+        place[:, 0] *= np.cos(np.radians(latitude))
     # A server in another city, or a wrong position, would shrink all the others to a dot.
     distance = np.linalg.norm(place - np.nanmedian(place, 0), axis=1)
     known = np.sort(distance[_placed(place)])

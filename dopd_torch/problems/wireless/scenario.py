@@ -33,6 +33,7 @@ def measured(
     """
     notes, names = list(table.notes), table.hostnames
     is_sink, size = _find_sinks(table, sinks, path, notes), len(table.ids)
+    # `rate` holds each pair of nodes' mean over its rows.
     pairs, pair = np.unique(table.src * size + table.dst, return_inverse=True)
     mean = np.bincount(pair, table.pdr) / np.bincount(pair)
     rate = sparse.csr_array((mean, np.divmod(pairs, size)), (size, size))
@@ -41,6 +42,8 @@ def measured(
     if prune:
         kept = np.isfinite(dijkstra(rate.T, indices=np.flatnonzero(is_sink), min_only=True))
         rows &= kept[table.src] & kept[table.dst] & ((mean[pair] > 0) | (replay and not foresight))
+
+    # The nodes that are kept are numbered anew, sources first.
     nodes = np.append(np.flatnonzero(kept & ~is_sink), np.flatnonzero(is_sink))
     ids, N = [table.ids[node] for node in nodes], int((kept & ~is_sink).sum())
     if not rows.any():
@@ -53,6 +56,7 @@ def measured(
     codes = number[table.src[rows]] * size + number[table.dst[rows]]
     links, link = np.unique(codes, return_inverse=True)
     src, dst = np.divmod(links, size)
+
     if replay:
         step = _steps(link, None if table.time is None else table.time[rows])
         channel = channels.replayed(link, table.pdr[rows], step, foresight)
@@ -64,6 +68,7 @@ def measured(
         channel = channels.resampled(link, table.pdr[rows], seed)
         if prune and (table.pdr == mean[pair])[rows].all():  # There is nothing to sample.
             channel = channels.steady(channel.true_rate)
+
     position = None if table.position is None else table.position[nodes]
     offline, absent = set(table.offline), [table.ids[node] for node in np.flatnonzero(~kept)]
     left_out = {node: "offline" if node in offline else "stranded" for node in absent}
@@ -91,6 +96,7 @@ def _find_sinks(table: LinkTable, sinks: Sequence[str], path: Path, notes: list[
 
 
 def _steps(link: np.ndarray, time: np.ndarray | None) -> np.ndarray:
+    """Each row's place among the distinct times or, with none, among its link's rows."""
     if time is not None:
         return np.unique(time, return_inverse=True)[1]
     count = np.bincount(link)
