@@ -21,6 +21,14 @@ def renamed(rows: Rows, new_names: dict[str, str]) -> Rows:
     return moved | {name: values for name, values in rows.items() if name not in new_names}
 
 
+def by_columns(table: Tensor) -> Tensor:
+    """The same table, stored column after column. torch's operators keep that order.
+
+    They then run along the agents, which is several times quicker than along a row of six numbers.
+    """
+    return table.movedim(0, -1).contiguous().movedim(-1, 0)
+
+
 def resize(values: Tensor, shape: Sequence[int]) -> Tensor:
     """Pad with zeros, or crop, every dimension but the first to that of `shape`."""
     changes = [wanted - have for wanted, have in zip(shape[1:], values.shape[1:], strict=True)]

@@ -81,7 +81,7 @@ class Traced(Eager):
         expected = self.step(state, inputs)
         try:
             with torch.inference_mode(), np.errstate(all="ignore"):
-                tape = Tape(self._recording)
+                tape = Tape(self._recording, len(self._fields))
             found = self._replay(tape, state, {k: values[None] for k, values in inputs.items()})
         except Exception as error:  # Whatever the cause, the plain way works.
             self._give_up(_first_line(error))
@@ -185,7 +185,9 @@ def _loop(step: Step, state: Rows, inputs: Rows) -> tuple[Rows, Rows]:
         # drops a mere clone, and then crashes on two equal fields, such as x and g if g(x) = x.
         always = inputs["t"] > 0
         new = {
-            name: old.clone() if new[name] is old else new[name].where(always, old).contiguous()
+            name: old.clone()
+            if new[name] is old
+            else torch.empty_like(old).copy_(new[name].where(always, old))
             for name, old in state.items()
         }
         return new, {name: values.clone() for name, values in record.items()}
@@ -205,7 +207,8 @@ def _fresh(rows: Rows) -> Rows:
     """Always the same layout and order, since any other would be compiled again."""
 
     def laid_out(values: Tensor) -> Tensor:
-        if values.storage_offset() or not values.is_contiguous():
+        dense = values.is_contiguous() or values.movedim(0, -1).is_contiguous()  # By columns.
+        if values.storage_offset() or not dense:
             return values.clone(memory_format=torch.contiguous_format)
         return values
 

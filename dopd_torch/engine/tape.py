@@ -103,7 +103,8 @@ class Recording(TorchFunctionMode):
 class Tape:
     """Fill `inputs`, call `play`, and read `outputs`, which the next `play` overwrites."""
 
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: Recording, carried: int) -> None:
+        """The first `carried` outputs become the next round's inputs, so may take their places."""
         # What is changed in place must be made anew in each round, even if it starts as a constant.
         varying = _memories(recording.inputs).union(
             *(call.writes for call in recording.calls if call.in_place)
@@ -120,14 +121,23 @@ class Tape:
 
         self._homes: dict[Any, torch.UntypedStorage] = {}
         self._calls: list[Callable[[], Any]] = []
-        free: dict[
-            tuple, list[torch.UntypedStorage]
-        ] = {}  # Reused soon, memory stays in the cache.
+        # Memory that is reused soon stays in the cache.
+        free: dict[tuple, list[torch.UntypedStorage]] = {}
+        vacant = _memories(recording.inputs) - needed
+        predecessor = {
+            new.memory: old.memory
+            for old, new in zip(recording.inputs[:carried], outputs, strict=False)
+            if old[1:] == new[1:] and old.memory.nbytes() == new.memory.nbytes()
+        }
         for call in reversed(calls):
             for old in call.writes - self._homes.keys():
-                spare = free.get((old.nbytes(), old.device))
-                self._homes[old] = spare.pop() if spare else old.clone()
+                if predecessor.get(old) in vacant:
+                    self._homes[old] = predecessor[old]
+                else:
+                    spare = free.get((old.nbytes(), old.device))
+                    self._homes[old] = spare.pop() if spare else old.clone()
             self._calls.append(self._bind(call, constant=not call.reads & varying))
+            vacant |= call.unread
             for old in self._homes.keys() & call.unread:
                 free.setdefault((old.nbytes(), old.device), []).append(self._homes[old])
         self.inputs, self.outputs = self._tensors(recording.inputs), self._tensors(outputs)

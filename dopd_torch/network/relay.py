@@ -7,6 +7,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
+from torch_geometric.typing import OptTensor
 
 from dopd_torch.errors import InputError, Note
 from dopd_torch.network.edges import edge_list
@@ -14,7 +15,7 @@ from dopd_torch.network.lossy import checked_deliveries
 from dopd_torch.network.mixing import Mixing
 from dopd_torch.network.schedule import Schedule
 from dopd_torch.network.transport import Transport
-from dopd_torch.rows import Rows
+from dopd_torch.rows import Rows, by_columns
 
 
 class Relay(MessagePassing):
@@ -23,13 +24,19 @@ class Relay(MessagePassing):
     def __init__(self) -> None:
         super().__init__(aggr=None, node_dim=0)
 
-    def forward(self, x: Tensor, edge_index: Tensor, arrives: Tensor, last: Tensor) -> Tensor:
-        """x is [senders]. Edge k ends at place k of the tables `arrives` and `last`."""
-        size = x.size(0), edge_index.size(1)
-        return self.propagate(edge_index, x=(x, None), arrives=arrives, last=last, size=size)
+    def forward(self, x: Tensor, edge_index: Tensor, arrives: Tensor, last: OptTensor) -> Tensor:
+        """x is [senders, width], and `last` is None if every message arrives.
 
-    def message(self, x_j: Tensor, arrives: Tensor, last: Tensor) -> Tensor:
-        return x_j.view_as(arrives).where(arrives, last)
+        Edge k ends at place k of the tables `arrives` and `last`. It starts at an entry of x, or at
+        a 0 that follows them. Places and entries are both counted column after column.
+        """
+        entries = torch.cat([x.T.reshape(-1), x.new_zeros(1)])
+        size = entries.size(0), edge_index.size(1)
+        return self.propagate(edge_index, x=(entries, None), arrives=arrives, last=last, size=size)
+
+    def message(self, x_j: Tensor, arrives: Tensor, last: OptTensor) -> Tensor:
+        table = x_j.view(*arrives.shape[1:], -1).movedim(-1, 0)
+        return table if last is None else table.where(arrives, last)
 
     def aggregate(self, inputs: Tensor) -> Tensor:
         return inputs  # One message a place leaves nothing to sum.
@@ -95,30 +102,52 @@ class LocalRows(torch.nn.Module):
 
         up = wired(keeper, shelf * width + place, agent, local[agent] * S + slot, K, width)
         down = wired(agent, slot, keeper, local[keeper] * K + shelf, S)
-        names = "term_edges", "term_pair", "price_edges", "price_pair", "listener", "used"
-        for name, values in zip(names, (*up, *down, local[ends[1]], rows[own] >= 0), strict=True):
-            self.register_buffer(name, values, persistent=False)
+        self.register_buffer("listener", local[ends[1]], persistent=False)
+        self.register_buffer("used", rows[own] >= 0, persistent=False)
+        self._lay_out(*up, *down)
+
+    def _lay_out(
+        self, term_edges: Tensor, term_pair: Tensor, price_edges: Tensor, price_pair: Tensor
+    ) -> None:
+        """Keep the tables, which are given row after row, in the order that `Relay` takes."""
+        self.senders = len(self.used if self.exchange is None else self.exchange.ids)
+        for name, edges, pair, width in (
+            ("term", term_edges, term_pair, price_pair.size(1)),
+            ("price", price_edges, price_pair, term_pair.size(1)),
+        ):
+            entry = edges[0] % width * self.senders + edges[0] // width
+            entry = entry.view_as(pair).masked_fill(pair > len(self.pairs), width * self.senders)
+            edges = torch.stack([entry.movedim(0, -1).flatten(), edges[1]])
+            self.register_buffer(f"{name}_edges", edges, persistent=False)
+            self.register_buffer(f"{name}_pair", by_columns(pair), persistent=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "senders" not in state:  # Earlier releases pickled the tables row after row.
+            self._lay_out(self.term_edges, self.term_pair, self.price_edges, self.price_pair)
 
     def to_keepers(self, terms: Tensor, last: Tensor, arrivals: Arrivals) -> Tensor:
         """What the keepers know, [N, K, I], of a value for each term, [N, S]."""
-        last = last.new_zeros(()) if arrivals.complete else last
-        return self.relay(self._with_others(terms), self.term_edges, arrivals.terms, last)
+        stale = None if arrivals.complete else last
+        return self.relay(self._with_others(terms), self.term_edges, arrivals.terms, stale)
 
     def from_keepers(self, prices: Tensor, last: Tensor, arrivals: Arrivals) -> Tensor:
         """What the terms' agents know, [N, S], of a value for each row, [N, K]."""
-        last = last.new_zeros(()) if arrivals.complete else last
-        return self.relay(self._with_others(prices), self.price_edges, arrivals.prices, last)
+        stale = None if arrivals.complete else last
+        return self.relay(self._with_others(prices), self.price_edges, arrivals.prices, stale)
 
     def rows_of_terms(self) -> Tensor:
         """Where in the keepers' flattened tables each term's row is, [N, S]; -1 for padding."""
-        return self.price_edges[0].long().view_as(self.used).where(self.used, -1)
+        entry = self.price_edges[0].long().view(-1, len(self.used)).T.contiguous()
+        row = entry % self.senders * self.term_pair.size(1) + entry // self.senders
+        return row.where(self.used, -1)
 
     def for_terms(self, values: Tensor) -> Tensor:
         """The keepers' values for their rows, [N, K], in the places of those rows' terms."""
-        return self._with_others(values)[self.rows_of_terms()] * self.used
+        return self._with_others(values).reshape(-1)[self.rows_of_terms()] * self.used
 
     def _with_others(self, values: Tensor) -> Tensor:
-        return (values if self.exchange is None else self.exchange(values)).reshape(-1)
+        return values if self.exchange is None else self.exchange(values)
 
     def pair_of(self, edge_index: Tensor) -> Tensor:
         """The pair that each edge serves. One that serves none counts as an agent's own."""

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dopd_torch.internals import is_transformed
+from dopd_torch.internals import is_transformed, opaque_operator
 from dopd_torch.sets.base import ConvexSet, WeightedProjection, as_column, refuse_empty
 from dopd_torch.sets.capped_sum import shift_in_orthant
 
@@ -52,7 +52,7 @@ class Budget(Simplex):
         if followed or not x.is_cpu:
             shift = shift_in_orthant(x, total, steps).relu()
         else:
-            shift = _shift_where_needed(x, steps, total, x.sum(1, keepdim=True))
+            shift = _budget_shift(x, steps, total, x.sum(1, keepdim=True))
         return x.addcmul(shift, steps, value=-1).relu()
 
     def diameter(self, x: Tensor) -> Tensor:
@@ -63,7 +63,6 @@ class Budget(Simplex):
         return self if type(self) is Budget else None  # A subclass may project without `steps`.
 
 
-@torch.library.custom_op("dopd_torch::budget_shift", mutates_args=())
 def _shift_where_needed(x: Tensor, steps: Tensor, total: Tensor, spent: Tensor) -> Tensor:
     # Few agents spend all that they have, and only their rows need sorting. As an operator of its
     # own, it may pick them by value even when a round is recorded or compiled.
@@ -74,4 +73,6 @@ def _shift_where_needed(x: Tensor, steps: Tensor, total: Tensor, spent: Tensor) 
     return shift
 
 
-_shift_where_needed.register_fake(lambda x, *_: x.new_empty(x.size(0), 1))
+_budget_shift = opaque_operator(
+    "budget_shift", _shift_where_needed, lambda x, *_: x.new_empty(len(x), 1)
+)

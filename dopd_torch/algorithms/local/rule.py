@@ -89,7 +89,7 @@ class LocalDOPD(Algorithm[LocalState], projects_by_round=True):
             "steps": torch.ones_like(x),
             "step_factor": torch.ones_like(width),
             "sensitivity": torch.zeros_like(g),
-            "lengths": width.expand_as(x).contiguous(),
+            "lengths": torch.ones_like(x) * width,
             "width": width,
             "rounding": torch.ones_like(width),
         }

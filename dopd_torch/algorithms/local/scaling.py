@@ -72,12 +72,12 @@ def calibrated(state: LocalState, now: Round, used: Tensor) -> LocalState:
     load = load.maximum(gradient.abs()) + _FOR_CURVATURE * bend
     steps = lengths / load.where(load > 0, nonzero(load.amax(1, keepdim=True)))
     if weighted_projection(now.project) is None:  # A plain projection needs equal steps.
-        steps = steps.amin(1, keepdim=True).expand_as(x).contiguous()
+        steps = torch.ones_like(x) * steps.amin(1, keepdim=True)
     size = cost.abs() + dot(price, terms.abs()) + dot(load, x.abs() + lengths)
     return state | {
         "lengths": lengths,
         "steps": steps,
-        "sensitivity": torch.cat(sensitivity, 1),
+        "sensitivity": torch.stack(sensitivity)[..., 0].T,
         "rounding": _VALUE_ROUNDING * torch.finfo(x.dtype).eps * nonzero(size),
     }
 

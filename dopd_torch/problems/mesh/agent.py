@@ -51,4 +51,5 @@ def terms(shares: Tensor, r_min: Tensor, links: Rows) -> Tensor:
         doubtful, harmless = links["margin"] * shares, _HARMLESS * r_min
         reserve = doubtful - harmless * (doubtful / harmless).tanh()
         sent, received = sent - reserve, received + reserve
-    return torch.cat([r_min - sent.sum(1, keepdim=True), received], 1)
+    # Joined this way, the terms are stored `by_columns`.
+    return torch.cat([(r_min - sent.sum(1, keepdim=True)).T, received.T]).T

@@ -17,7 +17,7 @@ from dopd_torch.problems.optimum import Optimum
 from dopd_torch.problems.wireless.channels import running_sums
 from dopd_torch.problems.wireless.network import Mesh
 from dopd_torch.problems.wireless.scenario import refuse_without_file
-from dopd_torch.rows import Rows
+from dopd_torch.rows import Rows, by_columns
 from dopd_torch.sets import Budget
 
 
@@ -54,7 +54,8 @@ class MeshRouting(Problem):
         scenario.check_demand(mesh, r_min)
         self.r_min = r_min or scenario.default_demand(mesh, replay and not foresight)
         demand = torch.full((mesh.N, 1), self.r_min, dtype=torch.float64)
-        super().__init__(scenario.message_graph(mesh), seed, r_min=demand, **mesh.own_links())
+        own = {name: by_columns(table) for name, table in mesh.own_links().items()}
+        super().__init__(scenario.message_graph(mesh), seed, r_min=demand, **own)
         # A source has a term in its own row, and in each link's receiver's: -1 if there is none.
         receivers = mesh.by_slot(np.where(mesh.dst < mesh.N, mesh.dst + 1, 0)) - 1
         self.local_rows = torch.cat([torch.arange(mesh.N)[:, None], receivers], 1)
