@@ -1,10 +1,34 @@
 """The wording that all refusals and notes share."""
 
 import os
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 from dopd_torch.errors import InputError
 
 FilePath = str | os.PathLike[str]
+_Reader = TypeVar("_Reader", bound=Callable[..., object])
+
+
+class Refusal(Exception):
+    """Why the file cannot be read. The reader's `names_the_file` makes an `InputError` of it."""
+
+    def __init__(self, cause: str, fix: str, line: int | None = None) -> None:
+        self.cause, self.fix, self.line = cause, fix, line
+
+
+def names_the_file(reader: _Reader) -> _Reader:
+    """Puts the path before a reader's refusals, so that the code under it need not know it."""
+
+    @wraps(reader)
+    def read(path: FilePath, *args: Any, **kwargs: Any) -> object:
+        try:
+            return reader(path, *args, **kwargs)
+        except Refusal as error:
+            raise refusal(path, error.line, error.cause, error.fix) from None
+
+    return cast(_Reader, read)
 
 
 def refusal(path: FilePath, line: int | None, cause: str, fix: str) -> InputError:

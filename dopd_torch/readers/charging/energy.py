@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from dopd_torch.readers.charging.columns import LOOSE_ENERGY, candidates, rank
-from dopd_torch.readers.messages import counted, quoted, refusal
+from dopd_torch.readers.messages import Refusal, counted, quoted
 from dopd_torch.readers.tables.export import Export, is_numeric
 from dopd_torch.readers.tables.quantities import cell_unit
 from dopd_torch.readers.tables.table import Column, Floats, Indices, Mask
@@ -25,10 +25,10 @@ def read_energy(export: Export, kind: str, hours: Floats) -> Floats:
     if not requests:
         if given is None:
             fix = f"head it energy_kwh, or {METER_FIX}"
-            raise refusal(export.path, None, "no column holds the energy", fix)
+            raise Refusal("no column holds the energy", fix)
         if kind == "requested":
             fix = "head it requested_kwh, or leave out problem.energy=requested"
-            raise refusal(export.path, None, "no column holds the requested energy", fix)
+            raise Refusal("no column holds the requested energy", fix)
         return given
     if given is not None and kind == "delivered":
         export.notes.append(

@@ -20,7 +20,7 @@ from dopd_torch.readers.charging.energy import (
     read_power,
 )
 from dopd_torch.readers.charging.times import read_stays
-from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
+from dopd_torch.readers.messages import FilePath, Refusal, counted, names_the_file, quoted
 from dopd_torch.readers.tables.export import read_export
 from dopd_torch.readers.tables.table import Indices, Mask
 from dopd_torch.readers.times.zones import DAY, HOUR, named_zone
@@ -48,6 +48,7 @@ class Sessions:
             self.site.extend([""] * len(self.row))
 
 
+@names_the_file
 def read_sessions(path: FilePath, energy: str = "delivered", zone: str | None = None) -> Sessions:
     """Reads a log in CSV or JSON. `energy` is "delivered" or "requested".
 
@@ -77,8 +78,8 @@ def read_sessions(path: FilePath, energy: str = "delivered", zone: str | None = 
     }
     if (too_fast | (kwh > MAX_KWH)).sum() > (kwh > 0).sum() / 2:
         fix = f"head it energy_wh if it is in Wh, or {METER_FIX}"
-        raise refusal(path, None, "most sessions have more energy than a charger can give", fix)
-    rows = _usable(path, faults, notes)
+        raise Refusal("most sessions have more energy than a charger can give", fix)
+    rows = _usable(faults, notes)
     chargers, sites = read_chargers(export, rows, arrival[rows])
     begins, ends = (times[rows].astype("datetime64[s]") for times in (arrival, departure))
     power = read_power(export, rows)
@@ -112,7 +113,7 @@ def _roles_named(keys: list[str], _count: int = 0) -> int:
     return sum(_names(keys, *roles) for roles in needs)
 
 
-def _usable(path: FilePath, faults: dict[str, Mask], notes: list[str]) -> Indices:
+def _usable(faults: dict[str, Mask], notes: list[str]) -> Indices:
     usable = np.ones(len(next(iter(faults.values()))), dtype=bool)
     reasons = []
     for fault, rows in faults.items():
@@ -122,7 +123,7 @@ def _usable(path: FilePath, faults: dict[str, Mask], notes: list[str]) -> Indice
             usable &= ~rows
     if not usable.any():
         fix = "give each an arrival and a later departure, such as 2024-03-14 08:00, and its kWh"
-        raise refusal(path, None, f"no session is usable: {', '.join(reasons)}", fix)
+        raise Refusal(f"no session is usable: {', '.join(reasons)}", fix)
     notes.extend(f"Skipped {reason}." for reason in reasons)
     return np.flatnonzero(usable)
 

@@ -7,7 +7,7 @@ from datetime import UTC, tzinfo
 import numpy as np
 
 from dopd_torch.readers.charging.columns import candidates, rank, with_role
-from dopd_torch.readers.messages import counted, quoted, refusal
+from dopd_torch.readers.messages import Refusal, counted, quoted
 from dopd_torch.readers.tables.export import Export, is_numeric, mostly
 from dopd_torch.readers.tables.table import Column
 from dopd_torch.readers.times.cells import CLOCK, parse_duration, parse_stamp
@@ -32,14 +32,14 @@ def read_stays(export: Export, zone: tzinfo | None) -> tuple[Seconds, Seconds, t
     begins = _find(export, "arrival", None)
     if begins is None:
         fix = "head them arrival, and write them as 2024-03-14 08:00"
-        raise refusal(export.path, None, "no column holds the dates and times of arrivals", fix)
+        raise Refusal("no column holds the dates and times of arrivals", fix)
     ends, stay = _find(export, "departure", begins[0]), _durations(export, "stay")
     if ends is None and stay is None:
         ends, stay = _find(export, "charged", begins[0]), _durations(export, "charging")
         if ends is None and stay is None:
             cause = "no column holds departures or the lengths of stays"
             fix = "add one headed departure, with times, or duration, with hours as 4:30"
-            raise refusal(export.path, None, cause, fix)
+            raise Refusal(cause, fix)
         notes.append("The log has no departures, so each car leaves when its charging ends.")
 
     # Without a column of departures, each is unknown until the stay's length gives it.

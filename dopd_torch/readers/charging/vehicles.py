@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dopd_torch.errors import InputError
-from dopd_torch.readers.messages import FilePath, counted, refusal
+from dopd_torch.readers.messages import FilePath, Refusal, counted, names_the_file
 from dopd_torch.readers.tables.header import Field
 from dopd_torch.readers.tables.quantities import read_quantities
 from dopd_torch.readers.tables.table import Column, Floats, Indices, read_table
@@ -64,16 +63,16 @@ class Fleet:
     notes: list[str]
 
 
+@names_the_file
 def read_vehicles(path: FilePath) -> Fleet:
     """Reads a table of energy, power, first and last slot, with a row for each vehicle."""
     text, notes = read_text(path)
     try:
-        columns = read_table(path, text, _FIELDS, notes)
-    except InputError as error:
-        if not re.search(r"\d:\d\d", text[:100_000]):
-            raise
-        hint = f"The file has clock times; run a log of sessions with {_SITE}."
-        raise InputError(f"{error} {hint}") from None
+        columns = read_table(text, _FIELDS, notes)
+    except Refusal as error:
+        if re.search(r"\d:\d\d", text[:100_000]):
+            error.fix += f". The file has clock times; run a log of sessions with {_SITE}"
+        raise
     first, last = _slots(columns["first"]), _slots(columns["last"])
     energy, power = _amounts(columns["energy"]), _amounts(columns["power"])
     if not (_says_slots(columns["first"]) and _says_slots(columns["last"])):
@@ -94,7 +93,7 @@ def read_vehicles(path: FilePath) -> Fleet:
             f"to {last[row]} gives {reachable[row]:g} kWh"
         )
         fix = "lower its energy, or raise its power or widen its window"
-        raise refusal(path, int(columns["energy"].lines[row]), cause, fix)
+        raise Refusal(cause, fix, int(columns["energy"].lines[row]))
     if rounded := (energy > reachable * (1 + 1e-12)).sum():
         notes.append(
             f"Rounded the energy of {counted(rounded, 'vehicle')} down to a full window's."

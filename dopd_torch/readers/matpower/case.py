@@ -8,7 +8,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 
 from dopd_torch.readers.matpower.costs import MAX_MAGNITUDE, read_costs
 from dopd_torch.readers.matpower.matlab import Floats, Integers, Matrix, read_matrices
-from dopd_torch.readers.messages import FilePath, counted, refusal
+from dopd_torch.readers.messages import FilePath, Refusal, counted, names_the_file
 
 ISOLATED = 4  # A bus type.
 LEAST_COLUMNS = {"bus": 3, "gen": 10, "gencost": 4}
@@ -35,6 +35,7 @@ class PowerCase:
     shunt_demand: float = 0.0  # the part of the demand that comes from Gs
 
 
+@names_the_file
 def read_case(path: FilePath) -> PowerCase:
     """Reads a MATPOWER case (a .m file, version 1 or 2) without executing it."""
     (bus, gen, gencost), _ = read_matrices(path, LEAST_COLUMNS)
@@ -90,7 +91,7 @@ def listed_case(
     if rows not in (units, 2 * units):
         cause = f"{gencost.name} has {counted(rows, 'row')} for {counted(units, 'generator')}"
         fix = "give one row for each generator, in service or not"
-        raise refusal(gencost.path, gencost.lines[0], cause, fix)
+        raise Refusal(cause, fix, gencost.lines[0])
     if rows > units:
         notes.append(f"Skipped {counted(units, 'row')} of reactive power costs.")
     most = np.where(np.isin(gen.rows - 1, varying), np.inf, upper)
@@ -127,7 +128,7 @@ def _in_service(gen: Matrix, bus: Matrix, notes: list[str]) -> Matrix:
     running = (status > 0) & np.isin(site, bus["BUS_I"][bus["BUS_TYPE"] != ISOLATED])
     if not running.any():
         fix = "set the status to 1 for one whose bus is not isolated (type 4)"
-        raise refusal(gen.path, gen.lines[0], "no generator is in service", fix)
+        raise Refusal("no generator is in service", fix, gen.lines[0])
     if stopped := (~running).sum():
         notes.append(f"Skipped {counted(stopped, 'generator')} out of service or isolated.")
     return gen.only(running)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dopd_torch.readers.matpower.arithmetic import NUMBER, TooLong, Unsupported, Workspace, to_float
 from dopd_torch.readers.matpower.source import CONTINUED, statements
-from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
+from dopd_torch.readers.messages import FilePath, Refusal, counted, quoted
 from dopd_torch.readers.tables.text import is_json, read_text
 
 Floats = NDArray[np.float64]
@@ -54,7 +54,6 @@ _COLUMNS = {name: k - 1 for names in _INDEX_FUNCTIONS.values() for name, k in na
 class Matrix:
     """`bus["PD"]` is a column, by MATPOWER's name for it."""
 
-    path: FilePath
     name: str
     values: Floats
     lines: Integers  # of the file, for each row
@@ -67,12 +66,12 @@ class Matrix:
         return _COLUMNS[column] < self.values.shape[1]
 
     def only(self, rows: NDArray) -> "Matrix":
-        return Matrix(self.path, self.name, self.values[rows], self.lines[rows], self.rows[rows])
+        return Matrix(self.name, self.values[rows], self.lines[rows], self.rows[rows])
 
     def refuse_any(self, bad: NDArray[np.bool_], cause: str, fix: str) -> None:
         if bad.any():
             cause = f"{self.name} row {self.rows[bad][0]} {cause}"
-            raise refusal(self.path, self.lines[bad][0], cause, fix)
+            raise Refusal(cause, fix, self.lines[bad][0])
 
 
 def read_matrices(path: FilePath, widths: dict[str, int]) -> tuple[list[Matrix], Labels]:
@@ -85,9 +84,9 @@ def read_matrices(path: FilePath, widths: dict[str, int]) -> tuple[list[Matrix],
     text, _ = read_text(path)  # only comments and names depend on the encoding
     if is_json(text):
         fix = "give a .m file, as MATPOWER's savecase writes it"
-        raise refusal(path, None, "this is JSON, not a MATPOWER case", fix)
-    script = _Script(path, widths)
-    for line, statement in _reached(path, statements(path, text), script.workspace):
+        raise Refusal("this is JSON, not a MATPOWER case", fix)
+    script = _Script(widths)
+    for line, statement in _reached(statements(text), script.workspace):
         function = _FUNCTION.match(statement)
         if statement == "return" or (function and script.matrices):
             break
@@ -102,21 +101,19 @@ def read_matrices(path: FilePath, widths: dict[str, int]) -> tuple[list[Matrix],
         elif not _HARMLESS.fullmatch(statement):
             if not script.workspace.values and "mpc" not in text and "gencost" not in text:
                 cause = f"this is not a MATPOWER case, as {quoted(statement)} shows"
-                raise refusal(path, line, cause, "give a .m file that sets mpc.bus and mpc.gen")
-            raise refusal(path, line, f"{quoted(statement)} is code that is not run here", _RUN_IT)
+                raise Refusal(cause, "give a .m file that sets mpc.bus and mpc.gen", line)
+            raise Refusal(f"{quoted(statement)} is code that is not run here", _RUN_IT, line)
     for name, least in widths.items():
         wanted = script.full_name(name)
         if (matrix := script.matrices.get(name)) is None:
-            raise refusal(path, None, f"found no {wanted}", f"add {wanted} = [...] with its rows")
+            raise Refusal(f"found no {wanted}", f"add {wanted} = [...] with its rows")
         if (width := matrix.values.shape[1]) < least:
             cause = f"{wanted} has {counted(width, 'column')}"
-            raise refusal(path, matrix.lines[0], cause, f"give at least the first {least}")
+            raise Refusal(cause, f"give at least the first {least}", matrix.lines[0])
     return [script.matrices[name] for name in widths], script.labels
 
 
-def _reached(
-    path: FilePath, code: Iterator[tuple[int, str]], workspace: Workspace
-) -> Iterator[tuple[int, str]]:
+def _reached(code: Iterator[tuple[int, str]], workspace: Workspace) -> Iterator[tuple[int, str]]:
     """The statements that a run would reach, without the `if`s around them."""
     blocks: list[str] = []  # each is "running", "waiting" for a branch that holds, or "over"
     line = 1
@@ -146,16 +143,16 @@ def _reached(
                 raise Unsupported
         except Unsupported:
             cause = f"{quoted(statement)} is code that is not run here"
-            raise refusal(path, line, cause, _RUN_IT) from None
+            raise Refusal(cause, _RUN_IT, line) from None
     if blocks:
-        raise refusal(path, line, "an if is never closed", "add its end")
+        raise Refusal("an if is never closed", "add its end", line)
 
 
 class _Script:
     """What the assignments so far have set."""
 
-    def __init__(self, path: FilePath, names: Collection[str]) -> None:
-        self.path, self.names, self.struct = path, names, "mpc"
+    def __init__(self, names: Collection[str]) -> None:
+        self.names, self.struct = names, "mpc"
         self.workspace = Workspace()
         self.matrices: dict[str, Matrix] = {}
         self.labels: Labels = {}
@@ -181,7 +178,7 @@ class _Script:
                 long = isinstance(error, TooLong)
                 kind = "too long to work out" if long else "more than arithmetic on known numbers"
                 cause = f"{quoted(target)} is computed in code that is {kind}"
-                raise refusal(self.path, line, cause, _RUN_IT) from None
+                raise Refusal(cause, _RUN_IT, line) from None
 
     def _assign_aside(self, target: str, changed: list[str], value: str) -> None:
         """Sets a variable that a conversion may use later, or else marks it as unknown."""
@@ -212,7 +209,7 @@ class _Script:
             lines = [line] * len(values)
         self.workspace.values[full_name] = values
         rows = np.arange(len(values)) + 1
-        self.matrices[name] = Matrix(self.path, full_name, values, np.array(lines), rows)
+        self.matrices[name] = Matrix(full_name, values, np.array(lines), rows)
 
     def _literal(self, line: int, name: str, body: str) -> tuple[Floats, list[int]]:
         rows: list[list[float]] = []
@@ -225,11 +222,11 @@ class _Script:
                     lines.append(start)
                     if len(numbers) != (width := len(rows[0])):
                         cause = f"this row of {name} has {len(numbers)} values, its first {width}"
-                        raise refusal(self.path, start, cause, "give all rows the same length")
+                        raise Refusal(cause, "give all rows the same length", start)
                 line += row.count(CONTINUED)
             line += 1
         if not rows:
-            raise refusal(self.path, line - 1, f"{name} is empty", "give it its rows")
+            raise Refusal(f"{name} is empty", "give it its rows", line - 1)
         return np.array(rows), lines
 
     def _numbers(self, line: int, name: str, row: str) -> list[list[float]]:
@@ -243,4 +240,4 @@ class _Script:
             raise
         except Unsupported:
             cause = f"{quoted(' '.join(others))} in {name} is not a number or plain arithmetic"
-            raise refusal(self.path, line, cause, "write its value") from None
+            raise Refusal(cause, "write its value", line) from None

@@ -6,11 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dopd_torch.errors import InputError
 from dopd_torch.readers.matpower.case import ISOLATED, LEAST_COLUMNS, PowerCase, listed_case
 from dopd_torch.readers.matpower.costs import MAX_MAGNITUDE
 from dopd_torch.readers.matpower.matlab import Floats, Integers, Matrix, read_matrices
-from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
+from dopd_torch.readers.messages import FilePath, Refusal, counted, names_the_file, quoted
 
 _LEAST_COLUMNS = LEAST_COLUMNS | {"bus": 7, "branch": 11, "baseMVA": 1}
 _UNLIMITED = 1e10  # MATPOWER takes a rating from here up as none.
@@ -54,6 +53,7 @@ class PowerGrid:
     dc_lines: dict[int, list[float]] = field(default_factory=dict)  # Bus numbers, by row.
 
 
+@names_the_file
 def read_grid(
     path: FilePath, varying: Collection[str] = (), angle_limits: bool = True
 ) -> PowerGrid:
@@ -65,11 +65,11 @@ def read_grid(
     fuels = fuels if any(fuels) else _column(labels.get("gen_name", []), count, 2)
     if varying and not any(names):
         cause = f"found no mpc.gen_name with a name for each of {counted(count, 'generator')}"
-        raise refusal(path, None, cause, "add it, so that problem.available can name them")
+        raise Refusal(cause, "add it, so that problem.available can name them")
     for name in varying:
         if names.count(name) > 1:
             cause = f"mpc.gen_name has {quoted(name)} more than once"
-            raise refusal(path, None, cause, "give each generator its own name")
+            raise Refusal(cause, "give each generator its own name")
     varies = [k for k, name in enumerate(names) if name in varying]
     gen["GEN_STATUS"][varies], gen["PMIN"][varies] = 1, 0
     buses, units = _buses(bus), listed_case(bus, gen, gencost, varies)
@@ -85,7 +85,7 @@ def read_grid(
             units.notes.append(f"Ignored the case's {what} (mpc.{name}).")
     dc_lines = {}
     if "dcline" in labels:
-        with suppress(InputError):  # They serve only to explain a bus that is cut off.
+        with suppress(Refusal):  # They serve only to explain a bus that is cut off.
             (dc,), _ = read_matrices(path, {"dcline": 3})
             dc_lines = {k: row[:2] for k, row in enumerate(dc.values.tolist(), 1) if row[2] > 0}
     names, fuels = ([texts[k] for k in running] for texts in (names, fuels))
@@ -109,7 +109,7 @@ def _places(buses: Buses, numbers: Floats) -> Integers:
 
 def _lines(branch: Matrix, base: Matrix, bus: Matrix, buses: Buses, notes: list[str]) -> Lines:
     if base.values.size != 1 or not 0 < base.values.item() <= MAX_MAGNITUDE:
-        raise refusal(base.path, base.lines[0], f"{base.name} is not above 0", "write 100, say")
+        raise Refusal(f"{base.name} is not above 0", "write 100, say", base.lines[0])
     status, ends = branch["BR_STATUS"], np.array([branch["F_BUS"], branch["T_BUS"]])
     branch.refuse_any(~np.isin(status, [0, 1]), "has an unknown status", "write 1 or 0")
     unknown = (status > 0) & ~np.isin(ends, bus["BUS_I"]).all(axis=0)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from urllib.parse import quote
 
-from dopd_torch.readers.messages import FilePath, refusal
+from dopd_torch.readers.messages import Refusal
 from dopd_torch.readers.tables.text import iterate_lines
 
 # Stands for the end of a continued line: white space to the parser, but still a line to count.
@@ -17,9 +17,9 @@ _BRACKET = re.compile(r"[][(){}]")
 _BRACKET_OR_END = re.compile(r"[][(){};,\n]")
 
 
-def statements(path: FilePath, text: str) -> Iterator[tuple[int, str]]:
+def statements(text: str) -> Iterator[tuple[int, str]]:
     """Each statement, with the line that it starts on."""
-    code = _without_comments(path, text)
+    code = _without_comments(text)
     line, start, position, depth = 1, 0, 0, 0
     while match := (_BRACKET if depth else _BRACKET_OR_END).search(code, position):
         position = match.end()
@@ -34,7 +34,7 @@ def statements(path: FilePath, text: str) -> Iterator[tuple[int, str]]:
             start = position
     if depth:
         fix = "close it, or get the rest of the file"
-        raise refusal(path, line, "a bracket is never closed", fix)
+        raise Refusal("a bracket is never closed", fix, line)
 
 
 def _defused(match: re.Match[str]) -> str:
@@ -44,11 +44,11 @@ def _defused(match: re.Match[str]) -> str:
     return CONTINUED if mark == "." else ""
 
 
-def _without_comments(path: FilePath, text: str) -> str:
+def _without_comments(text: str) -> str:
     """The code line for line."""
     lines: list[str] = []
     block_depth = 0
-    for line in iterate_lines(path, text):
+    for line in iterate_lines(text):
         marker = line.strip()
         block_depth += marker in ("%{", "#{")
         if block_depth or marker.startswith(("%", "#")):

@@ -11,7 +11,7 @@ from dopd_torch.readers.meshes.ids import identity, index_ids
 from dopd_torch.readers.meshes.link_table import LinkTable, are_few, clipped, is_possible
 from dopd_torch.readers.meshes.nodes import Node, flattened, id_text, positions, read_nodes
 from dopd_torch.readers.meshes.quality import Record, UnknownMetric, delivery_ratios
-from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
+from dopd_torch.readers.messages import Refusal, counted, quoted
 from dopd_torch.readers.tables.records import MAX_VALUES, parse_json
 
 MAX_GRAPHS = 1000
@@ -27,17 +27,15 @@ class _Graph(NamedTuple):
     tunnels: list[tuple[tuple[str, str], bool]]  # the ends, and whether it is up
 
 
-def read_mesh(path: FilePath, text: str, notes: list[str]) -> LinkTable:
+def read_mesh(text: str, notes: list[str]) -> LinkTable:
     """One row for each live directed radio or cable link, sorted by sender and receiver."""
     if not formats.is_dump(text):
-        document = parse_json(path, text, MAX_VALUES, "mesh", "nodes and links")
+        document = parse_json(text, MAX_VALUES, "mesh", "nodes and links")
     elif 5 * text.count("\n") <= MAX_VALUES:
         document = formats.parse_dump(text)
     else:
-        raise refusal(
-            path, None, f"over the limit of {MAX_VALUES // 5:,} lines", "use a part of it"
-        )
-    graphs = _read_graphs(path, document, notes)
+        raise Refusal(f"over the limit of {MAX_VALUES // 5:,} lines", "use a part of it")
+    graphs = _read_graphs(document, notes)
     nodes = [node for graph in graphs for node in graph.nodes]
     tunnels = [tunnel for graph in graphs for tunnel in graph.tunnels]
     pairs = [pair for graph in graphs for pair in graph.ratios] + [pair for pair, _ in tunnels]
@@ -73,7 +71,7 @@ def read_mesh(path: FilePath, text: str, notes: list[str]) -> LinkTable:
     live = sorted(pair for pair, ratio in best.items() if ratio > 0)
     if not live:
         cause = "this file has no live link between two online nodes, apart from tunnels"
-        raise refusal(path, None, cause, "give an export that has radio or cable links")
+        raise Refusal(cause, "give an export that has radio or cable links")
     if dead := len(best) - len(live):
         notes.append(f"Left out {counted(dead, 'dead link')}, counting each direction.")
     src, dst = np.array(live, dtype=np.int64).T.copy()
@@ -103,33 +101,33 @@ def _by_address(nodes: list[Node]) -> dict[str, Node]:
     return aliases | {identity(node.id): node for node in nodes}
 
 
-def _read_graphs(path: FilePath, document: object, notes: list[str]) -> list[_Graph]:
+def _read_graphs(document: object, notes: list[str]) -> list[_Graph]:
     records = list(formats.graph_records(document))
     if not records:
         only_nodes = isinstance(document, dict) and "nodes" in document
         cause = "this JSON has " + ("nodes but no links" if only_nodes else 'no "links" list')
         fix = "give a NetworkGraph, meshviewer.json, graph.json, a daemon's topology or a table"
-        raise refusal(path, None, cause, fix)
+        raise Refusal(cause, fix)
     if len(records) > MAX_GRAPHS:
         cause = f"this JSON is over the limit of {MAX_GRAPHS:,} graphs"
-        raise refusal(path, None, cause, "keep those of one mesh")
+        raise Refusal(cause, "keep those of one mesh")
     graphs, unread = [], []
     for record in records:
         try:
-            graphs.append(_read_graph(path, record, notes))
+            graphs.append(_read_graph(record, notes))
         except UnknownMetric as error:
-            unread.append(error.args)
+            unread.append(error)
     notes[:] = dict.fromkeys(notes)
     if unread and not any(graph.ratios for graph in graphs):
-        raise refusal(path, None, *unread[0])
+        raise unread[0]
     if unread:
-        notes.append(f"Skipped {counted(len(unread), 'graph')}, as {unread[0][0]}.")
+        notes.append(f"Skipped {counted(len(unread), 'graph')}, as {unread[0].cause}.")
     if len(graphs) > 1:
         notes.append(f"Merged {len(graphs):,} graphs, keeping the best of each link.")
     return graphs
 
 
-def _read_graph(path: FilePath, graph: Record, notes: list[str]) -> _Graph:
+def _read_graph(graph: Record, notes: list[str]) -> _Graph:
     nodes = read_nodes(graph.get("nodes"))
     links = [flattened(link) for link in graph["links"]]
     ends = _ends(links, nodes, notes)
@@ -158,7 +156,7 @@ def _read_graph(path: FilePath, graph: Record, notes: list[str]) -> _Graph:
             found = f"{counted(len(places), 'link')} with {fault} (first: link {places[0] + 1})"
             if not are_few(len(places), len(links) - len(tunnels)):
                 fix = "correct or remove them"
-                raise refusal(path, None, f"this file has {found}, of {len(links):,}", fix)
+                raise Refusal(f"this file has {found}, of {len(links):,}", fix)
             notes.append(f"Skipped {found}.")
 
     ratios: dict[tuple[str, str], float] = defaultdict(float)

@@ -9,7 +9,7 @@ from dopd_torch.readers.meshes.formats import is_dump
 from dopd_torch.readers.meshes.graphs import read_mesh
 from dopd_torch.readers.meshes.ids import index_ids
 from dopd_torch.readers.meshes.link_table import MAX_PDR, LinkTable, are_few, clipped, is_possible
-from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
+from dopd_torch.readers.messages import FilePath, Refusal, counted, names_the_file, quoted
 from dopd_torch.readers.tables.header import Field
 from dopd_torch.readers.tables.quantities import is_missing, read_quantities
 from dopd_torch.readers.tables.table import Column, read_table
@@ -40,6 +40,7 @@ _FIELDS = [
 ]
 
 
+@names_the_file
 def read_links(path: FilePath) -> LinkTable:
     """Reads a link table, a K7 trace, a mesh's map, or the dump of its routing daemon.
 
@@ -47,8 +48,8 @@ def read_links(path: FilePath) -> LinkTable:
     """
     text, notes = read_text(path)
     if is_dump(text) or is_json(text):
-        return read_mesh(path, text, notes)
-    columns = _measured_links(read_table(path, text, _FIELDS, notes), notes)
+        return read_mesh(text, notes)
+    columns = _measured_links(read_table(text, _FIELDS, notes), notes)
     pdr, possible = _delivery_ratios(columns["pdr"], notes)
     columns = _select(columns, possible)
     ids, src, dst = _index_nodes(columns["src"], columns["dst"], notes)
@@ -74,7 +75,7 @@ def _measured_links(columns: dict[str, Column], notes: list[str]) -> dict[str, C
         found = " or ".join(reason for reason, rows in reasons.items() if rows.any())
         cause = f"no row is a measured link, as each has {found}"
         fix = "give each a pdr and two different nodes, not named like NA or None"
-        raise refusal(src.path, int(src.lines[0]), cause, fix)
+        raise Refusal(cause, fix, int(src.lines[0]))
     return _select(columns, keep)
 
 

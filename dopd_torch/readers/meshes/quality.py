@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopd_torch.readers.meshes.link_table import MAX_PDR
-from dopd_torch.readers.messages import counted, quoted
+from dopd_torch.readers.messages import Refusal, counted, quoted
 from dopd_torch.readers.tables.header import simplified
 
 Record = dict[str, Any]
@@ -36,8 +36,8 @@ _USUAL_METRICS = {
 _ETX, _OLSR_RAW, _BABEL = (1, 4096), (1024, 4096 * 1024), (256, 65535)
 
 
-class UnknownMetric(Exception):
-    """Holds a cause and a fix, to which the caller adds the file."""
+class UnknownMetric(Refusal):
+    """Refuses one graph, which may be skipped if the file has others."""
 
 
 def number(value: object) -> float:

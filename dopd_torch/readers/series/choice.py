@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 
-from dopd_torch.readers.messages import listed, quoted, refusal
+from dopd_torch.readers.messages import Refusal, listed, quoted
 from dopd_torch.readers.series.columns import LOAD, Source
 from dopd_torch.readers.tables.header import simplified, words
 
@@ -20,7 +20,7 @@ def choose(
     sources: list[Source], wanted: str | Sequence[str] | None, holds: str | None
 ) -> list[Source]:
     """The columns that are named, or else all but forecasts."""
-    path, notes = sources[0].column.path, sources[0].column.notes
+    notes = sources[0].column.notes
     if wanted is None:
         actual = [source for source in sources if not _is_forecast(source)]
         if actual and (others := [source.name for source in sources if _is_forecast(source)]):
@@ -29,7 +29,7 @@ def choose(
     names = [wanted] if isinstance(wanted, str | int) else wanted
     found = [source for name in names for source in _named(sources, str(name), holds)]
     if not found:
-        raise refusal(path, None, "no column was asked for", "name one, or leave the option out")
+        raise Refusal("no column was asked for", "name one, or leave the option out")
     return list(dict.fromkeys(found))
 
 
@@ -78,7 +78,7 @@ def _named(sources: list[Source], wanted: str, holds: str | None) -> list[Source
     def is_label(source: Source) -> bool:
         return target in map(plain, (" ".join(source.labels), *source.labels))
 
-    path, target, parts = sources[0].column.path, plain(wanted), set(words(wanted).split())
+    target, parts = plain(wanted), set(words(wanted).split())
     for matches in (
         lambda source: source.name == wanted,
         lambda source: is_label(source) or target in map(plain, (source.name, source.column.name)),
@@ -92,7 +92,7 @@ def _named(sources: list[Source], wanted: str, holds: str | None) -> list[Source
         if len({source.column for source in found}) > 1 and not all(map(is_label, found)):
             names = [source.name for source in found]
             fix = "give the whole heading" if len(set(names)) > 1 else "rename all but one of them"
-            raise refusal(path, None, f"{quoted(wanted)} could be {listed(names)}", fix)
+            raise Refusal(f"{quoted(wanted)} could be {listed(names)}", fix)
         return found
     fix = f"choose among {listed([source.name for source in sources], 12)}"
-    raise refusal(path, None, f"no column of values is named {quoted(wanted)}", fix)
+    raise Refusal(f"no column of values is named {quoted(wanted)}", fix)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dopd_torch.readers.messages import refusal
+from dopd_torch.readers.messages import Refusal
 from dopd_torch.readers.series.times import tells_time
 from dopd_torch.readers.tables.export import Export, is_blank, is_numeric
 from dopd_torch.readers.tables.header import words
@@ -61,7 +61,7 @@ def sort_columns(export: Export) -> tuple[list[Column], list[Column]]:
             (values if is_value else labels).append(column)
     if not values:
         fix = "add one beside the times, with a heading such as load_mw or price"
-        raise refusal(export.path, None, "no column holds values", fix)
+        raise Refusal("no column holds values", fix)
     return values, labels
 
 
@@ -107,7 +107,7 @@ def list_sources(
     first_rows = np.sort(np.unique(keys, return_index=True)[1])
     if len(first_rows) * len(values) > MAX_COLUMNS:
         cause = f"over the limit of {MAX_COLUMNS:,} columns or zones"
-        raise refusal(values[0].path, None, cause, "use a part of it")
+        raise Refusal(cause, "use a part of it")
     units = [column for column in labels if re.fullmatch(r"(?:\w+ )?units?|uom", column.heading)]
     units = [column for column in units if column not in by]
     kinds = [column for column in by if not _NAMES_A_PLACE.search(column.heading)]

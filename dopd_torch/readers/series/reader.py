@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dopd_torch.errors import InputError
-from dopd_torch.readers.messages import FilePath, counted, listed, quoted, refusal
+from dopd_torch.readers.messages import FilePath, Refusal, counted, listed, names_the_file, quoted
 from dopd_torch.readers.series import columns
 from dopd_torch.readers.series.choice import choose
 from dopd_torch.readers.series.clock import straighten
@@ -46,6 +46,7 @@ class Series:
         return self.time[k].item().replace(tzinfo=UTC).astimezone(self.zone).isoformat()
 
 
+@names_the_file
 def read_series(
     path: FilePath,
     column: str | Sequence[str] | None = None,
@@ -157,7 +158,7 @@ def _amounts(export: Export, column: Column) -> Floats:
 def _dated(rows: Mask, undated: Mask, dates: Column) -> Mask:
     """The rows that have a time. A few may lack one, such as a line of averages."""
     if not rows.any():
-        raise refusal(dates.path, None, "the chosen columns have no values", "choose another")
+        raise Refusal("the chosen columns have no values", "choose another")
     lost = rows & undated
     broken = lost & dates.where(re.compile(r"\d").search)
     if broken.sum() > rows.sum() / 100 or (lost == rows).all():

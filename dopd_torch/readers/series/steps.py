@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dopd_torch.readers.messages import counted, listed, refusal
+from dopd_torch.readers.messages import Refusal, counted, listed
 from dopd_torch.readers.series.clock import usual_step
 from dopd_torch.readers.tables.table import Column, Floats, Indices, Mask
 from dopd_torch.readers.times.zones import DAY, HOUR, Seconds, iso
@@ -61,7 +61,7 @@ def find_steps(start: Seconds, length: Seconds, keys: Indices, width: int, dates
         step = shared if shared >= 300 or np.isnan(step) else step
     if np.isnan(step):
         cause = "there are values for only one time, so a step has no length"
-        raise refusal(dates.path, None, cause, "give two times or more")
+        raise Refusal(cause, "give two times or more")
     phases, counts = np.unique(start % step, return_counts=True)
     between = start % step != phases[counts.argmax()]
     if between.mean() > 0.25:
@@ -73,7 +73,7 @@ def find_steps(start: Seconds, length: Seconds, keys: Indices, width: int, dates
     count = ((start + np.maximum(length // step, 1) * step)[~between].max() - first) // step
     if max(count * width, length.sum() / step) > MAX_VALUES:
         cause = f"the times from {iso(first)} to {iso(start.max())} make over {MAX_VALUES:,} values"
-        raise refusal(dates.path, None, cause, "correct a stray date, or use a part of the file")
+        raise Refusal(cause, "correct a stray date, or use a part of the file")
     index = np.where(between, -1, (start - first) // step).astype(np.int64)
     return Steps(first + step * np.arange(count), int(step), index, length, dates)
 

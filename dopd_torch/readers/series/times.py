@@ -6,7 +6,7 @@ from datetime import UTC
 
 import numpy as np
 
-from dopd_torch.readers.messages import refusal
+from dopd_torch.readers.messages import Refusal
 from dopd_torch.readers.tables.export import Export, is_blank, mostly
 from dopd_torch.readers.tables.table import Column, Floats, Mask
 from dopd_torch.readers.times import zones
@@ -172,7 +172,7 @@ def _joined_date(export: Export) -> Column:
     parts = [part for name in ("year", "month", "day") if (part := _part(export, name))]
     if len(parts) < 3:
         fix = "add a column such as time, with 2024-03-14 08:00, or Year, Month, Day and Period"
-        raise refusal(export.path, None, "no column holds dates", fix)
+        raise Refusal("no column holds dates", fix)
     days, codes = np.unique([export.amounts(part) for part in parts], axis=1, return_inverse=True)
     texts = [f"{year:04.0f}-{month:02.0f}-{day:02.0f}" for year, month, day in days.T]
     return replace(parts[0], name="date", texts=texts, codes=codes.ravel())

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from dopd_torch.readers.messages import FilePath, quoted, refusal
+from dopd_torch.readers.messages import FilePath, Refusal, quoted
 from dopd_torch.readers.tables import quantities
 from dopd_torch.readers.tables.header import HeaderTest, first_row, top_lines, words
 from dopd_torch.readers.tables.quantities import DOUBTFUL, cell_digits, decimal_marks
@@ -19,7 +19,6 @@ _NO_VALUE = {"n/e", "nd", "--", "\u2013", "\u2014", ".", "?", "nat", "missing", 
 
 @dataclass(frozen=True)
 class Export:
-    path: FilePath
     columns: list[Column]  # each `heading` is the `words` of the name
     delimiter: str  # "" for JSON
     notes: list[str]
@@ -72,19 +71,19 @@ def read_export(
     """
     text, notes = read_text(path)
     if is_json(text):
-        columns, delimiter = read_records(path, text, keeps, fit, notes), ""
+        columns, delimiter = read_records(text, keeps, fit, notes), ""
     else:
-        top = top_lines(path, text)
+        top = top_lines(text)
         header = next(filter(None, (first_row(top, test) for test in tests)), None)
         if header is None:
             cause = "found no header row with dated rows under it"
-            raise refusal(path, None, cause, f"write a table such as {example}")
+            raise Refusal(cause, f"write a table such as {example}")
         positions = [k for k in range(header.width) if keeps(header.cells[k])]
-        columns = _with_units_row(read_body(path, text, header, positions, notes))
+        columns = _with_units_row(read_body(text, header, positions, notes))
         columns = [inner for column in columns for inner in unpacked(column, keeps)]
         delimiter = header.delimiter
     columns = [replace(column.rewritten(_tidy), heading=words(column.name)) for column in columns]
-    return Export(path, columns, delimiter, notes)
+    return Export(columns, delimiter, notes)
 
 
 def _tidy(text: str) -> str:

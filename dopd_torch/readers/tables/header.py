@@ -10,8 +10,7 @@ from functools import cached_property
 from itertools import islice
 from typing import Any
 
-from dopd_torch.errors import InputError
-from dopd_torch.readers.messages import FilePath, quoted, refusal
+from dopd_torch.readers.messages import Refusal, quoted
 from dopd_torch.readers.tables.text import iterate_lines
 
 _HEADER_SEARCH_LINES = 200
@@ -77,23 +76,23 @@ def split_rows(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
 
 
-def top_lines(path: FilePath, text: str) -> list[str]:
-    return list(islice(iterate_lines(path, text), _HEADER_SEARCH_LINES))
+def top_lines(text: str) -> list[str]:
+    return list(islice(iterate_lines(text), _HEADER_SEARCH_LINES))
 
 
 def width_of(cells: list[str]) -> int:
     return max((position + 1 for position, cell in enumerate(cells) if cell), default=0)
 
 
-def find_header(path: FilePath, text: str, fields: Sequence[Field]) -> Header:
+def find_header(text: str, fields: Sequence[Field]) -> Header:
     """The first row that names every required field. What stands above it is a title."""
-    lines, required = top_lines(path, text), [field for field in fields if field.required]
+    lines, required = top_lines(text), [field for field in fields if field.required]
     if header := first_row(lines, lambda cells, _: not _missing(cells, required)):
         return header
-    raise _no_header(path, lines, required)
+    raise _no_header(lines, required)
 
 
-def position_of(path: FilePath, header: Header, wanted: Field) -> int | None:
+def position_of(header: Header, wanted: Field) -> int | None:
     matches = sorted(
         (wanted.headings[heading][0], position)
         for position, heading in enumerate(map(simplified, header.cells))
@@ -104,7 +103,7 @@ def position_of(path: FilePath, header: Header, wanted: Field) -> int | None:
         if best_rank > 0 or next_rank == 0:
             both = f"{quoted(header.cells[best])} and {quoted(header.cells[runner_up])}"
             fix = f"name the right one {wanted.name}, and remove the others"
-            raise refusal(path, header.line, f"{both} could each be {wanted.name}", fix)
+            raise Refusal(f"{both} could each be {wanted.name}", fix, header.line)
     return matches[0][1] if matches else None
 
 
@@ -126,14 +125,14 @@ def _missing(cells: list[str], required: list[Field]) -> list[Field]:
     return [field for field in required if field.headings.keys().isdisjoint(headings)]
 
 
-def _no_header(path: FilePath, lines: list[str], required: list[Field]) -> InputError:
+def _no_header(lines: list[str], required: list[Field]) -> Refusal:
     """Names the row that stands where a header would, and what it lacks."""
     tables = [_split_alike(lines, delimiter) for delimiter in _DELIMITERS + " "]
     _, width, delimiter, rows = max(tables, key=lambda table: table[:2])
     names = (delimiter if delimiter in ",;|" else " ").join(field.name for field in required)
     if not rows:
         cause = "found no header row, nor any cells between commas, semicolons, tabs, | or spaces"
-        return refusal(path, 1, cause, f"write a table whose first line is {names}")
+        return Refusal(cause, f"write a table whose first line is {names}", 1)
     numeric = [index for index, cells in rows.items() if any(map(_NUMBER_OR_TIME.fullmatch, cells))]
     start = next((index for index in numeric if len(rows[index]) == width), len(lines))
     candidates = [index for index in rows if index < start and index not in numeric]
@@ -144,16 +143,16 @@ def _no_header(path: FilePath, lines: list[str], required: list[Field]) -> Input
         fix = f"add a first line that names the columns in their order, such as {names}"
         if delimiter == "\t":
             fix += ", with tabs between"
-        return refusal(path, min(rows) + 1, "found no header row above the data", fix)
+        return Refusal("found no header row above the data", fix, min(rows) + 1)
     index = min(candidates, key=lambda k: (len(rows[k]) < width, len(_missing(rows[k], required))))
     if len(lines[index]) > _MAX_HEADER_LENGTH:
         cause = f"the header is over the limit of {_MAX_HEADER_LENGTH:,} characters"
-        return refusal(path, index + 1, cause, f"keep only the columns {names}")
+        return Refusal(cause, f"keep only the columns {names}", index + 1)
     missing = _missing(rows[index], required)
     lacks = " or ".join(field.name for field in missing)
     cause = f"the header {quoted(delimiter.join(rows[index]), 100)} has no {lacks} column"
     wanted = ", ".join(f"{field.name} for {field.holds}" for field in missing)
-    return refusal(path, index + 1, cause, f"use the heading {wanted}")
+    return Refusal(cause, f"use the heading {wanted}", index + 1)
 
 
 def _split_alike(lines: list[str], delimiter: str) -> tuple[float, int, str, dict[int, list[str]]]:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
 
-from dopd_torch.readers.messages import FilePath, refusal
+from dopd_torch.readers.messages import Refusal
 from dopd_torch.readers.tables.table import Column, gather
 from dopd_torch.readers.tables.text import bare_json
 
@@ -24,9 +24,7 @@ Record = dict[str, object]
 Fit = Callable[[list[str], int], float]
 
 
-def parse_json(
-    path: FilePath, text: str, limit: int, whole: str, parts: str, several: bool = False
-) -> object:
+def parse_json(text: str, limit: int, whole: str, parts: str, several: bool = False) -> object:
     """`whole` and `parts` name what the file should hold, for refusals.
 
     `several` admits one value after another, as in JSON Lines, and gives them as a list.
@@ -34,7 +32,7 @@ def parse_json(
     text = bare_json(text)
     if sum(map(text.count, ",[{")) > limit:
         cause = f"this JSON is over the limit of {limit:,} values"
-        raise refusal(path, None, cause, f"use a part of the {whole}")
+        raise Refusal(cause, f"use a part of the {whole}")
     # Numbers stay text, so that an id keeps its spelling. Names may hold raw tabs.
     decoder = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, strict=False)
 
@@ -44,7 +42,7 @@ def parse_json(
         while start := _NEXT_VALUE.search(text, end):
             if values and not several:
                 line, fix = text.count("\n", 0, start.start()) + 1, f"keep one object with {parts}"
-                raise refusal(path, line, "more follows the end of this JSON", fix)
+                raise Refusal("more follows the end of this JSON", fix, line)
             value, end = decoder.raw_decode(text, start.start())
             values.append(value)
         return values
@@ -56,25 +54,25 @@ def parse_json(
             values = load(_STRAY_BACKSLASH.sub(r"\\\\", text))
     except RecursionError:
         fix = f"give a plain list of {parts}"
-        raise refusal(path, None, "this JSON is nested too deeply", fix) from None
+        raise Refusal("this JSON is nested too deeply", fix) from None
     except json.JSONDecodeError as error:
         cause = f"this JSON is not valid ({error.msg.removesuffix(' at')} at column {error.colno})"
         fix = "correct it there, or export it again in full"
-        raise refusal(path, error.lineno, cause, fix) from None
+        raise Refusal(cause, fix, error.lineno) from None
     return values[0] if len(values) == 1 else values
 
 
 def read_records(
-    path: FilePath, text: str, keeps: Callable[[str], bool], fit: Fit, notes: list[str]
+    text: str, keeps: Callable[[str], bool], fit: Fit, notes: list[str]
 ) -> list[Column]:
     """The list of objects that fits best and its like, with a column for each key.
 
     Of lists that fit equally, the outermost counts. Records count as lines.
     """
-    lists = _lists(parse_json(path, text, MAX_VALUES, "file", "records", several=True))
+    lists = _lists(parse_json(text, MAX_VALUES, "file", "records", several=True))
     if not lists:
         fix = "give a list with an object for each row, or a CSV file"
-        raise refusal(path, None, "this JSON has no list of objects", fix)
+        raise Refusal("this JSON has no list of objects", fix)
     own = {
         place: {key for record in records[:100] for key in _cells(record, lists=False)}
         for place, records in lists.items()
@@ -87,9 +85,9 @@ def read_records(
     rows = [_cells(record) | names[place] for place in alike for record in lists[place]]
     keys = list(filter(keeps, dict.fromkeys(key for row in rows for key in row)))
     if len(keys) * len(rows) > 4 * MAX_VALUES:
-        raise refusal(path, None, "this JSON's objects have too many keys", "give all the same")
+        raise Refusal("this JSON's objects have too many keys", "give all the same")
     cells = ([row.get(key, "") for key in keys] for row in rows)
-    return gather(path, dict(enumerate(keys)), enumerate(cells, start=1), notes)
+    return gather(dict(enumerate(keys)), enumerate(cells, start=1), notes)
 
 
 def unpacked(column: Column, keeps: Callable[[str], bool]) -> list[Column]:

@@ -10,8 +10,7 @@ from itertools import chain, islice
 import numpy as np
 from numpy.typing import NDArray
 
-from dopd_torch.errors import InputError
-from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
+from dopd_torch.readers.messages import Refusal, counted, quoted
 from dopd_torch.readers.tables import header as headers
 from dopd_torch.readers.tables.header import Field, Header, simplified
 from dopd_torch.readers.tables.text import is_json, iterate_lines
@@ -30,7 +29,6 @@ _BLANKS = re.compile(r"(?:\x1b\[[0-9;]*m|[\s\x00-\x1f\x7f-\x9f])+")
 class Column:
     """Row r holds `texts[codes[r]]`. Traces repeat their values, so each is parsed only once."""
 
-    path: FilePath
     notes: list[str]  # the whole file's
     name: str  # its field's, or else the heading as written
     heading: str  # in a plain spelling
@@ -57,10 +55,10 @@ class Column:
         texts = [self.texts[code] for code in used]
         return replace(self, texts=texts, codes=codes, lines=self.lines[rows])
 
-    def refusal(self, rows: Mask, cause: str, fix: str) -> InputError:
+    def refusal(self, rows: Mask, cause: str, fix: str) -> Refusal:
         """Names the first of `rows` and its cell."""
         cause = f"{self.name} {quoted(self.cell(rows.argmax()))} {cause}"
-        return refusal(self.path, int(self.lines[rows.argmax()]), cause, fix)
+        return Refusal(cause, fix, int(self.lines[rows.argmax()]))
 
     def refuse_any(self, rows: Mask, cause: str, fix: str) -> None:
         if rows.any():
@@ -73,17 +71,15 @@ class Column:
             self.notes.append(f"{verb} {counted(rows.sum(), 'row')} {reason} ({first}).")
 
 
-def read_table(
-    path: FilePath, text: str, fields: Sequence[Field], notes: list[str]
-) -> dict[str, Column]:
+def read_table(text: str, fields: Sequence[Field], notes: list[str]) -> dict[str, Column]:
     """The columns that the text has, by field name. What was skipped is added to `notes`."""
     if is_json(text):
         names = ",".join(field.name for field in fields if field.required)
-        raise refusal(path, None, "this is JSON, not a table", f"write it as CSV with {names}")
-    header = headers.find_header(path, text, fields)
-    present = {k: f for f in fields if (k := headers.position_of(path, header, f)) is not None}
+        raise Refusal("this is JSON, not a table", f"write it as CSV with {names}")
+    header = headers.find_header(text, fields)
+    present = {k: f for f in fields if (k := headers.position_of(header, f)) is not None}
     last_required = max(position for position, field in present.items() if field.required)
-    found = read_body(path, text, header, list(present), notes, last_required)
+    found = read_body(text, header, list(present), notes, last_required)
     columns = []
     for field, column in zip(present.values(), found, strict=True):
         unit = field.headings[column.heading][1]
@@ -94,15 +90,15 @@ def read_table(
 
 
 def read_body(
-    path: FilePath, text: str, header: Header, positions: list[int], notes: list[str], last: int = 1
+    text: str, header: Header, positions: list[int], notes: list[str], last: int = 1
 ) -> list[Column]:
     """The columns at `positions`. A row may end early, but not before the position `last`."""
     titles = {position: header.cells[position] for position in positions}
-    return gather(path, titles, _data_rows(path, text, header, last, notes), notes)
+    return gather(titles, _data_rows(text, header, last, notes), notes)
 
 
 def gather(
-    path: FilePath, titles: dict[int, str], rows: Iterable[tuple[int, list[str]]], notes: list[str]
+    titles: dict[int, str], rows: Iterable[tuple[int, list[str]]], notes: list[str]
 ) -> list[Column]:
     """Numbered rows as columns, one for each position in `titles`."""
     stores = [(position, dict[str, int](), array("q")) for position in titles]
@@ -116,7 +112,7 @@ def gather(
     for position, seen, codes in stores:
         title, *texts = (_BLANKS.sub(" ", text).strip() for text in [titles[position], *seen])
         name, heading = title[:MAX_CELL_LENGTH], simplified(titles[position])
-        columns.append(Column(path, notes, name, heading, texts, np.asarray(codes), lines, {}))
+        columns.append(Column(notes, name, heading, texts, np.asarray(codes), lines, {}))
     return columns
 
 
@@ -130,10 +126,10 @@ def _apply_units_row(columns: list[Column]) -> list[Column]:
 
 
 def _data_rows(
-    path: FilePath, text: str, header: Header, last: int, notes: list[str]
+    text: str, header: Header, last: int, notes: list[str]
 ) -> Iterator[tuple[int, list[str]]]:
     """Each row below the header, as wide as the header, with the line that it starts on."""
-    lines = islice(iterate_lines(path, text), header.line - 1, None)
+    lines = islice(iterate_lines(text), header.line - 1, None)
     # A comment is blanked before it is split, since it may hold stray quotes.
     uncommented = ("#\n" if line.startswith("# ") else line for line in lines)
     rows = headers.split_rows(chain(islice(lines, 1), uncommented), header.delimiter)
@@ -159,17 +155,17 @@ def _data_rows(
                 found += 1
                 marked += first.startswith("#")
                 is_whole = len(cells) == header.width
-                yield start, cells if is_whole else _fit(path, start, cells, header, last)
+                yield start, cells if is_whole else _fit(start, cells, header, last)
     except csv.Error:
         cause = "a quote is misplaced or never closed, or a cell is far too long"
         fix = 'close the quote, write "" for one inside a cell, or shorten the cell'
-        raise refusal(path, line, cause, fix) from None
+        raise Refusal(cause, fix, line) from None
     if not found and skipped:
         cause = "every line under the header reads as a remark, a total or the header again"
         fix = f"write rows with {header.delimiter!r} between cells, and no # before them"
-        raise refusal(path, skipped[0], cause, fix)
+        raise Refusal(cause, fix, skipped[0])
     if not found:
-        raise refusal(path, header.line, "the header has no rows under it", "add the data")
+        raise Refusal("the header has no rows under it", "add the data", header.line)
     if marked:
         notes.append(f"Read {counted(marked, 'row')} with a leading # as data; a comment has '# '.")
     if skipped:
@@ -185,7 +181,7 @@ def _holds_no_row(text: str) -> bool:
     return text.startswith("#") or not (words and words[-1].replace(".", "").isdigit())
 
 
-def _fit(path: FilePath, line: int, cells: list[str], header: Header, last: int) -> list[str]:
+def _fit(line: int, cells: list[str], header: Header, last: int) -> list[str]:
     """Accepts a row of another width only where its cells cannot have shifted."""
     width = header.width
     if len(cells) > width:
@@ -199,4 +195,4 @@ def _fit(path: FilePath, line: int, cells: list[str], header: Header, last: int)
         fix = f"give it a cell for each heading, with {header.delimiter!r} between them"
         if header.delimiter == " ":
             fix += ", and quote headings that hold a space"
-    raise refusal(path, line, f"{counted(len(cells), 'cell')} under a header of {width}", fix)
+    raise Refusal(f"{counted(len(cells), 'cell')} under a header of {width}", fix, line)

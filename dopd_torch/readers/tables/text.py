@@ -7,7 +7,7 @@ import re
 import zlib
 from collections.abc import Iterator
 
-from dopd_torch.readers.messages import FilePath, refusal
+from dopd_torch.readers.messages import FilePath, Refusal
 
 MAX_BYTES = 256 * 2**20
 MAX_LINES = 6_000_000
@@ -48,22 +48,22 @@ _TABLE_LINE = re.compile(
 
 def read_text(path: FilePath) -> tuple[str, list[str]]:
     """The file's text with "\\n" line ends, and a note if its encoding was a guess."""
-    text, notes = _decode(path, _read_bytes(path))
+    text, notes = _decode(_read_bytes(path))
     if (zero := text.find("\0")) >= 0:
         line = text.count("\n", 0, zero) + 1
         fix = "remove all zero bytes, or export the data again as text"
-        raise refusal(path, line, "a zero byte, which no text has", fix)
+        raise Refusal("a zero byte, which no text has", fix, line)
     if re.match(r"\s*+<(?:!doctype html|html|\?xml)", text, re.I):
         fix = "download the raw file, or export the data as plain text"
-        raise refusal(path, None, "this is a web page or XML", fix)
+        raise Refusal("this is a web page or XML", fix)
     # Joined files have byte-order marks in the middle, and DOS tools end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
     # Python's csv module writes "\r\r\n" on Windows unless told otherwise.
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text or text.isspace():
-        raise refusal(path, None, "the file is empty", "save it again with its data")
+        raise Refusal("the file is empty", "save it again with its data")
     if text.count("\n") > MAX_LINES:
-        raise refusal(path, None, f"over the limit of {MAX_LINES:,} lines", "use a part of it")
+        raise Refusal(f"over the limit of {MAX_LINES:,} lines", "use a part of it")
     return text, notes
 
 
@@ -85,46 +85,46 @@ def _preamble(text: str) -> str:
     return match[0] if match else ""
 
 
-def iterate_lines(path: FilePath, text: str) -> Iterator[str]:
+def iterate_lines(text: str) -> Iterator[str]:
     """Lines with their ends, one at a time: a list of them is several times the text's size."""
     for number, match in enumerate(re.finditer(r".+\n?|\n", text), start=1):
         line = match.group()
         if len(line) > MAX_LINE_LENGTH:
             cause = f"the line is over the limit of {MAX_LINE_LENGTH:,} characters"
-            raise refusal(path, number, cause, "put each row on its own line")
+            raise Refusal(cause, "put each row on its own line", number)
         yield line
 
 
 def _read_bytes(path: FilePath) -> bytes:
     location = os.path.expanduser(path)
     if os.path.isdir(location):
-        raise refusal(path, None, "this is a folder", "name a file in it")
+        raise Refusal("this is a folder", "name a file in it")
     try:
         with open(location, "rb") as file:
             stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP_SIGNATURE else file
             content = stream.read(MAX_BYTES + 1)
     except FileNotFoundError:
         fix = "check the path" if os.path.isabs(location) else f"paths start from {os.getcwd()}"
-        raise refusal(path, None, "no such file", fix) from None
+        raise Refusal("no such file", fix) from None
     except PermissionError:
-        raise refusal(path, None, "permission denied", "make the file readable") from None
+        raise Refusal("permission denied", "make the file readable") from None
     except (gzip.BadGzipFile, EOFError, zlib.error):
         fix = "get a whole copy, or pack the original again"
-        raise refusal(path, None, "the gzip data is damaged or cut off", fix) from None
+        raise Refusal("the gzip data is damaged or cut off", fix) from None
     except (OSError, ValueError) as error:
-        raise refusal(path, None, f"cannot be read ({error})", "check the path") from None
+        raise Refusal(f"cannot be read ({error})", "check the path") from None
     if len(content) > MAX_BYTES:
         cause = f"over the limit of {MAX_BYTES // 2**20} MiB, unpacked"
-        raise refusal(path, None, cause, "use a part of it")
+        raise Refusal(cause, "use a part of it")
     if content[257:263] in (b"ustar\0", b"ustar "):
-        raise refusal(path, None, "this is a tar archive, not text", "unpack it first")
+        raise Refusal("this is a tar archive, not text", "unpack it first")
     for signature, (kind, fix) in _OTHER_FORMATS.items():
         if content.startswith(signature):
-            raise refusal(path, None, f"this is {kind}, not text", fix)
+            raise Refusal(f"this is {kind}, not text", fix)
     return content
 
 
-def _decode(path: FilePath, content: bytes) -> tuple[str, list[str]]:
+def _decode(content: bytes) -> tuple[str, list[str]]:
     encoding = _evident_encoding(content)
     try:
         return content.decode(encoding or "utf-8"), []
@@ -132,7 +132,7 @@ def _decode(path: FilePath, content: bytes) -> tuple[str, list[str]]:
         if encoding:
             line = content[: error.start].decode(encoding, "replace").count("\n") + 1
             cause = f"the text is not valid {encoding.upper()}"
-            raise refusal(path, line, cause, "retype that line, and save as UTF-8") from None
+            raise Refusal(cause, "retype that line, and save as UTF-8", line) from None
     # A wrong code page changes how names look, but no number.
     note = "Read bytes that are not UTF-8 as Windows-1252; if names look wrong, save as UTF-8."
     valid = content.decode("utf-8", "ignore")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dopd_torch.errors import InputError
+from dopd_torch.readers.messages import Refusal
 from dopd_torch.readers.tables.quantities import cell_digits, read_quantities
 from dopd_torch.readers.tables.table import Column
 from dopd_torch.readers.times.cells import parse_stamp, parse_time_of_day
@@ -19,7 +19,7 @@ def read_times(column: Column) -> Seconds | None:
     """Seconds since the earliest row, or None unless all rows have one and the same reading."""
     try:
         seconds = _numbers(column) if cell_digits(column.texts[0]) else _clock_times(column)
-    except InputError:
+    except Refusal:
         seconds = _clock_times(column)
     return seconds - seconds.min() if (np.abs(seconds) <= 1e20).all() else None
 
