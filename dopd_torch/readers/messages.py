@@ -1,9 +1,11 @@
 """The wording that all refusals and notes share."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, TypeVar, cast
+
+import numpy as np
 
 from dopd_torch.errors import InputError
 
@@ -49,3 +51,8 @@ def counted(count: int, noun: str) -> str:
 def listed(texts: list[str], most: int = 4) -> str:
     more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(quoted(text, 80) for text in texts[:most]) + more
+
+
+def tally(places: Sequence[int] | np.ndarray, noun: str, what: str, place: str = "line") -> str:
+    """As in "2 rows with no time (first: line 7)"."""
+    return f"{counted(len(places), noun)} {what} (first: {place} {places[0]})"

@@ -8,9 +8,9 @@ import numpy as np
 
 from dopd_torch.readers.charging.columns import with_role
 from dopd_torch.readers.messages import counted, quoted
-from dopd_torch.readers.tables.export import Export, is_blank
+from dopd_torch.readers.tables.export import Export
 from dopd_torch.readers.tables.header import words
-from dopd_torch.readers.tables.table import Indices
+from dopd_torch.readers.tables.table import Integers, is_blank
 from dopd_torch.readers.times.zones import DAY, Seconds
 
 
@@ -23,7 +23,7 @@ class _Site:
     last: float
 
 
-def read_chargers(export: Export, rows: Indices, arrival: Seconds) -> tuple[list[str], list[str]]:
+def read_chargers(export: Export, rows: Integers, arrival: Seconds) -> tuple[list[str], list[str]]:
     """The charger and the site of each of `rows`."""
 
     def cells(role: str) -> list[str]:

@@ -9,7 +9,7 @@ from dopd_torch.readers.charging.columns import LOOSE_ENERGY, candidates, rank
 from dopd_torch.readers.messages import Refusal, counted, quoted
 from dopd_torch.readers.tables.export import Export, is_numeric
 from dopd_torch.readers.tables.quantities import cell_unit
-from dopd_torch.readers.tables.table import Column, Floats, Indices, Mask
+from dopd_torch.readers.tables.table import Column, Floats, Integers, Mask
 
 # Above any lorry's battery or charger.
 MAX_KWH, MAX_KW = 2000, 4000
@@ -51,7 +51,7 @@ def read_energy(export: Export, kind: str, hours: Floats) -> Floats:
     return asked
 
 
-def read_power(export: Export, rows: Indices) -> Floats:
+def read_power(export: Export, rows: Integers) -> Floats:
     if not (columns := _numeric(export, "power")):
         return np.full(len(rows), np.nan)
     power = _in_kilo(export, columns[0], "W")[rows]

@@ -22,7 +22,7 @@ from dopd_torch.readers.charging.energy import (
 from dopd_torch.readers.charging.times import read_stays
 from dopd_torch.readers.messages import FilePath, Refusal, counted, names_the_file, quoted
 from dopd_torch.readers.tables.export import read_export
-from dopd_torch.readers.tables.table import Indices, Mask
+from dopd_torch.readers.tables.table import Floats, Integers, Mask
 from dopd_torch.readers.times.zones import DAY, HOUR, named_zone
 
 MAX_STAY_DAYS = 366
@@ -33,12 +33,12 @@ _ENERGY = ("delivered", "requested", "meter stop")
 class Sessions:
     """An entry for each usable session, in the file's order."""
 
-    row: NDArray[np.int64]  # among the file's data rows, from 1
+    row: Integers  # among the file's data rows, from 1
     charger: list[str]
     arrival: NDArray[np.datetime64]  # in UTC if there is a zone
     departure: NDArray[np.datetime64]
-    energy: NDArray[np.float64]  # kWh
-    power: NDArray[np.float64]  # kW at most; NaN where the log gives none
+    energy: Floats  # kWh
+    power: Floats  # kW at most; NaN where the log gives none
     zone: tzinfo | None  # the log's own clock
     notes: list[str]
     site: list[str] = field(default_factory=list)  # its latest name; "" where the log has none
@@ -113,7 +113,7 @@ def _roles_named(keys: list[str], _count: int = 0) -> int:
     return sum(_names(keys, *roles) for roles in needs)
 
 
-def _usable(faults: dict[str, Mask], notes: list[str]) -> Indices:
+def _usable(faults: dict[str, Mask], notes: list[str]) -> Integers:
     usable = np.ones(len(next(iter(faults.values()))), dtype=bool)
     reasons = []
     for fault, rows in faults.items():

@@ -8,7 +8,7 @@ import numpy as np
 
 from dopd_torch.readers.charging.columns import candidates, rank, with_role
 from dopd_torch.readers.messages import Refusal, counted, quoted
-from dopd_torch.readers.tables.export import Export, is_numeric, mostly
+from dopd_torch.readers.tables.export import Export, is_numeric
 from dopd_torch.readers.tables.table import Column
 from dopd_torch.readers.times.cells import CLOCK, parse_duration, parse_stamp
 from dopd_torch.readers.times.day_order import unswapped
@@ -63,13 +63,13 @@ def _find(export: Export, role: str, arrival_date: Column | None) -> _Moment | N
     for group in groups:
         own = [date for date in dates if date in group]
         whole = [date for date in own if _has_times(date)]
-        clocks = [column for column in group if mostly(column, _is_time_of_day)]
+        clocks = [column for column in group if column.mostly(_is_time_of_day)]
         # Connection time may be how long a car was connected.
         clocks = [column for column in clocks if rank(column.name, "stay") is None]
         day = next(iter(own or dates), arrival_date)
         if clocks and day and not whole:
             return day, clocks[0]
-        if timed := whole or [date for date in own if mostly(date, lambda text: ":" in text)]:
+        if timed := whole or [date for date in own if date.mostly(lambda text: ":" in text)]:
             return timed[0], timed[0]
     return None
 
@@ -141,13 +141,13 @@ def _durations(export: Export, role: str) -> tuple[Seconds, str] | None:
     """Seconds, and for a note their column with what was assumed of its unit."""
     for column in candidates(export.columns, role):
         name = quoted(column.name)
-        if not is_numeric(column) and mostly(column, lambda text: parse_duration(text) >= 0):
+        if not is_numeric(column) and column.mostly(lambda text: parse_duration(text) >= 0):
             return column.numbers(parse_duration), name
         if not is_numeric(column) or has_dates(column):
             continue
         amounts = export.amounts(column)
         for names, seconds in _SECONDS_IN.items():
-            in_cells = mostly(column, re.compile(rf"\d ?(?:{names})$").search)
+            in_cells = column.mostly(re.compile(rf"\d ?(?:{names})$").search)
             if in_cells or re.search(rf"\b(?:{names})$", column.heading):
                 return amounts * seconds, name
         if "hh mm" in column.heading:  # a spreadsheet's fraction of a day

@@ -4,12 +4,11 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dopd_torch.readers.messages import FilePath, Refusal, counted, names_the_file
-from dopd_torch.readers.tables.header import Field
+from dopd_torch.readers.tables.fields import Field, read_table
 from dopd_torch.readers.tables.quantities import read_quantities
-from dopd_torch.readers.tables.table import Column, Floats, Indices, read_table
+from dopd_torch.readers.tables.table import Column, Floats, Integers
 from dopd_torch.readers.tables.text import read_text
 
 SLOTS = 24
@@ -56,10 +55,10 @@ _FIELDS = [
 @dataclass(frozen=True)
 class Fleet:
     ids: list[str]
-    energy: NDArray[np.float64]  # kWh to draw from the grid
-    power: NDArray[np.float64]  # kW at most
-    first: NDArray[np.int64]
-    last: NDArray[np.int64]  # inclusive
+    energy: Floats  # kWh to draw from the grid
+    power: Floats  # kW at most
+    first: Integers
+    last: Integers  # inclusive
     notes: list[str]
 
 
@@ -125,7 +124,7 @@ def _says_slots(column: Column) -> bool:
     return bool(column.unit) or column.heading == column.name or in_cells
 
 
-def _slots(column: Column) -> Indices:
+def _slots(column: Column) -> Integers:
     fix = f"write a whole slot number from 0 to {SLOTS - 1} (a slot is 20 minutes)"
     or_site = f"{fix}, or run a log of clock times with {_SITE}"
     times = column.where(re.compile(r":|[0-9] ?(?:h|[ap]m)", re.I).search)

@@ -7,15 +7,13 @@ from dataclasses import dataclass
 from urllib.parse import unquote
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dopd_torch.readers.matpower.arithmetic import NUMBER, TooLong, Unsupported, Workspace, to_float
 from dopd_torch.readers.matpower.source import CONTINUED, statements
 from dopd_torch.readers.messages import FilePath, Refusal, counted, quoted
+from dopd_torch.readers.tables.table import Floats, Integers, Mask
 from dopd_torch.readers.tables.text import is_json, read_text
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 Labels = dict[str, list[list[str]]]  # The fields that hold more than [], and their rows of text.
 
 _FUNCTION = re.compile(r"function\b\s*+(?:\[?\s*+(\w++)\s*+\]?\s*+=)?")
@@ -65,10 +63,10 @@ class Matrix:
     def has(self, column: str) -> bool:
         return _COLUMNS[column] < self.values.shape[1]
 
-    def only(self, rows: NDArray) -> "Matrix":
+    def only(self, rows: Mask | Integers) -> "Matrix":
         return Matrix(self.name, self.values[rows], self.lines[rows], self.rows[rows])
 
-    def refuse_any(self, bad: NDArray[np.bool_], cause: str, fix: str) -> None:
+    def refuse_any(self, bad: Mask, cause: str, fix: str) -> None:
         if bad.any():
             cause = f"{self.name} row {self.rows[bad][0]} {cause}"
             raise Refusal(cause, fix, self.lines[bad][0])

@@ -3,10 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from dopd_torch.readers.messages import counted
+from dopd_torch.readers.tables.table import Floats, Integers
 
 # Packets that arrive twice push a measured ratio a little over 1.
 MAX_PDR = 1.1
@@ -17,14 +15,14 @@ class LinkTable:
     """One entry for each measurement; a link that was measured often has many."""
 
     ids: list[str]
-    src: NDArray[np.int64]  # index into ids
-    dst: NDArray[np.int64]
-    pdr: NDArray[np.float64]  # in [0, 1]
-    time: NDArray[np.float64] | None  # seconds since the earliest row
+    src: Integers  # index into ids
+    dst: Integers
+    pdr: Floats  # in [0, 1]
+    time: Floats | None  # seconds since the earliest row
     notes: list[str]
     gateways: list[str] = field(default_factory=list)  # marked so, ends of tunnels, or uplinks
     # [len(ids), 2]: longitude and latitude, or the file's own x and y; NaN where unknown
-    position: NDArray[np.float64] | None = None
+    position: Floats | None = None
     hostnames: dict[str, str] = field(default_factory=dict)  # by id, where the file has one
     offline: list[str] = field(default_factory=list)
 
@@ -39,7 +37,7 @@ def are_few(faults: int, total: int) -> bool:
     return faults <= total / 10 or (faults == 1 and total >= 5)
 
 
-def clipped(pdr: NDArray[np.float64], notes: list[str]) -> NDArray[np.float64]:
+def clipped(pdr: Floats, notes: list[str]) -> Floats:
     """Possible ratios brought into [0, 1], with a note if their scale is in doubt."""
     if above := (pdr > 1).sum():
         notes.append(f"Clipped {counted(above, 'pdr value')} to 1 (largest: {pdr.max():g}).")

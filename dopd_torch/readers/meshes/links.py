@@ -3,16 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dopd_torch.readers.meshes.formats import is_dump
 from dopd_torch.readers.meshes.graphs import read_mesh
 from dopd_torch.readers.meshes.ids import index_ids
 from dopd_torch.readers.meshes.link_table import MAX_PDR, LinkTable, are_few, clipped, is_possible
 from dopd_torch.readers.messages import FilePath, Refusal, counted, names_the_file, quoted
-from dopd_torch.readers.tables.header import Field
-from dopd_torch.readers.tables.quantities import is_missing, read_quantities
-from dopd_torch.readers.tables.table import Column, read_table
+from dopd_torch.readers.tables.fields import Field, read_table
+from dopd_torch.readers.tables.quantities import read_quantities
+from dopd_torch.readers.tables.table import Column, Floats, Integers, Mask, is_missing
 from dopd_torch.readers.tables.text import is_json, read_text
 from dopd_torch.readers.times.column import SECONDS_PER_UNIT, read_times
 
@@ -79,7 +78,7 @@ def _measured_links(columns: dict[str, Column], notes: list[str]) -> dict[str, C
     return _select(columns, keep)
 
 
-def _select(columns: dict[str, Column], rows: NDArray[np.bool_]) -> dict[str, Column]:
+def _select(columns: dict[str, Column], rows: Mask) -> dict[str, Column]:
     return columns if rows.all() else {name: each.select(rows) for name, each in columns.items()}
 
 
@@ -91,7 +90,7 @@ def _is_no_node(text: str) -> bool:
 
 def _index_nodes(
     src: Column, dst: Column, notes: list[str]
-) -> tuple[list[str], NDArray[np.int64], NDArray[np.int64]]:
+) -> tuple[list[str], Integers, Integers]:
     ids, index = index_ids(src.texts + dst.texts, notes)
     sender, receiver = (
         np.array([index[text] for text in column.texts], dtype=np.int64)[column.codes]
@@ -100,9 +99,7 @@ def _index_nodes(
     return ids, sender, receiver
 
 
-def _delivery_ratios(
-    column: Column, notes: list[str]
-) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+def _delivery_ratios(column: Column, notes: list[str]) -> tuple[Floats, Mask]:
     """The ratios that are possible, and which rows hold them."""
     pdr = read_quantities(column, below_thousand=True)
     bare = column.where(lambda text: not (text[-1].isalpha() or text[-1] in "%\uff05"))
@@ -136,7 +133,7 @@ def _delivery_ratios(
     return clipped(pdr[possible], notes), possible
 
 
-def _times(columns: dict[str, Column], notes: list[str]) -> NDArray[np.float64] | None:
+def _times(columns: dict[str, Column], notes: list[str]) -> Floats | None:
     clock, date = columns.get("datetime"), columns.get("date")
     candidates = [column for column in (clock, date) if column]
     if clock and date:

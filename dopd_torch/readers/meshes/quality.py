@@ -3,14 +3,13 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dopd_torch.readers.meshes.link_table import MAX_PDR
 from dopd_torch.readers.messages import Refusal, counted, quoted
 from dopd_torch.readers.tables.header import simplified
+from dopd_torch.readers.tables.table import Floats, Mask
 
 Record = dict[str, Any]
-Ratios = NDArray[np.float64]
 
 INVERSE_TQ = "inversetq"  # The metric 255 / TQ, of HopGlass and batadv-vis.
 
@@ -76,15 +75,15 @@ def delivery_ratios(graph: Record, links: list[Record], notes: list[str]) -> lis
     return [pair if two else pair[:1] for pair, two in zip(ratios.T.tolist(), both, strict=True)]
 
 
-def _given(links: list[Record], key: str) -> NDArray[np.bool_]:
+def _given(links: list[Record], key: str) -> Mask:
     return np.array([link.get(key) is not None for link in links], dtype=bool)
 
 
-def _column(links: list[Record], key: str) -> Ratios:
+def _column(links: list[Record], key: str) -> Floats:
     return np.array([number(link.get(key)) for link in links])
 
 
-def _one_figure(graph: Record, links: list[Record], rated: bool, notes: list[str]) -> Ratios:
+def _one_figure(graph: Record, links: list[Record], rated: bool, notes: list[str]) -> Floats:
     """If other links are `rated`, one with no figure is not taken to be perfect."""
     protocol, metric = (simplified(str(graph.get(key) or "")) for key in ("protocol", "metric"))
     # NetJSON's links have a cost, in the graph's metric. Other links name their metric themselves.
@@ -121,13 +120,13 @@ def _one_figure(graph: Record, links: list[Record], rated: bool, notes: list[str
     )
 
 
-def _perfect(count: int, notes: list[str]) -> Ratios:
+def _perfect(count: int, notes: list[str]) -> Floats:
     if count:
         notes.append("Took every link to deliver all packets, as the file gives no link quality.")
     return np.ones(count)
 
 
-def _from_etx(costs: Ratios, notes: list[str], babel: bool) -> Ratios:
+def _from_etx(costs: Floats, notes: list[str], babel: bool) -> Floats:
     """1 over each ETX, which counts the transmissions that one packet needs."""
     live = costs[
         (costs > 0) & (costs < np.inf) & ~np.isin(costs, [_ETX[1], _OLSR_RAW[1], _BABEL[1]])
@@ -147,7 +146,7 @@ def _from_etx(costs: Ratios, notes: list[str], babel: bool) -> Ratios:
     return np.select([costs >= dead, cable, etx > 0], [0, 1, _inverse(etx)], np.nan)
 
 
-def _from_tq(values: Ratios, notes: list[str]) -> Ratios:
+def _from_tq(values: Floats, notes: list[str]) -> Floats:
     """batman-adv counts TQ from 0 to 255. Its exports give that, TQ / 255, or 255 / TQ."""
     positive = values[values > 0]
     if (positive > 1).sum() > (positive < 1).sum() and np.median(positive) < 10:
@@ -156,11 +155,11 @@ def _from_tq(values: Ratios, notes: list[str]) -> Ratios:
     return _rescaled(values, notes)
 
 
-def _inverse(values: Ratios) -> Ratios:
+def _inverse(values: Floats) -> Floats:
     return np.where(values > 0, 1 / np.maximum(values, 1e-9), values)
 
 
-def _rescaled(values: Ratios, notes: list[str]) -> Ratios:
+def _rescaled(values: Floats, notes: list[str]) -> Floats:
     positive = values[values > 0]
     if not positive.size or np.median(positive) < 10:
         return values

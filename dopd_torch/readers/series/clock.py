@@ -5,7 +5,7 @@ from datetime import tzinfo
 
 import numpy as np
 
-from dopd_torch.readers.tables.table import Indices, Mask
+from dopd_torch.readers.tables.table import Integers, Mask
 from dopd_torch.readers.times import zones
 from dopd_torch.readers.times.stamps import Stamps
 from dopd_torch.readers.times.zones import HOUR, Seconds, changes, iso, offsets_at, to_instants
@@ -37,7 +37,7 @@ def usual_step(times: Seconds) -> float:
 
 
 def straighten(
-    stamps: Stamps, rows: Mask, at_end: bool, keys: Indices, repeats: Mask, zone: tzinfo | None
+    stamps: Stamps, rows: Mask, at_end: bool, keys: Integers, repeats: Mask, zone: tzinfo | None
 ) -> Timeline:
     """The starts of `rows`. `keys` tell apart those of a long table, and `zone` is the user's."""
     clock, offset, dates = stamps.clock[rows], stamps.offset[rows], stamps.date.select(rows)
@@ -86,7 +86,7 @@ def straighten(
     return Timeline(to_instants(winter, clock)[0] - back, zone or winter)
 
 
-def _is_second(clock: Seconds, keys: Indices, repeats: Mask) -> Mask:
+def _is_second(clock: Seconds, keys: Integers, repeats: Mask) -> Mask:
     """The later of two rows with one clock time: the one marked so, or else by the file's order."""
     moves = np.sign(np.diff(clock))
     direction = -1 if (moves < 0).sum() > 2 * (moves > 0).sum() + 1 else 1

@@ -7,10 +7,10 @@ import numpy as np
 
 from dopd_torch.readers.messages import Refusal
 from dopd_torch.readers.series.times import tells_time
-from dopd_torch.readers.tables.export import Export, is_blank, is_numeric
+from dopd_torch.readers.tables.export import Export, is_numeric
 from dopd_torch.readers.tables.header import words
 from dopd_torch.readers.tables.quantities import cell_unit
-from dopd_torch.readers.tables.table import Column, Floats, Indices, Mask
+from dopd_torch.readers.tables.table import Column, Floats, Integers, Mask, is_blank
 from dopd_torch.readers.times.zones import Seconds
 
 MAX_COLUMNS = 20_000
@@ -65,10 +65,10 @@ def sort_columns(export: Export) -> tuple[list[Column], list[Column]]:
     return values, labels
 
 
-def find_keys(labels: list[Column], clock: Seconds) -> tuple[list[Column], Indices]:
+def find_keys(labels: list[Column], clock: Seconds) -> tuple[list[Column], Integers]:
     """The labels that tell apart the rows of one time, and each row's combination of them."""
 
-    def joined(codes: Indices, columns: list[Column]) -> Indices:
+    def joined(codes: Integers, columns: list[Column]) -> Integers:
         for column in columns:
             texts = np.unique(column.texts, return_inverse=True)[1][column.codes]
             codes = np.unique(codes * len(column.texts) + texts, return_inverse=True)[1]
@@ -102,7 +102,7 @@ def find_keys(labels: list[Column], clock: Seconds) -> tuple[list[Column], Indic
 
 
 def list_sources(
-    values: list[Column], labels: list[Column], by: list[Column], keys: Indices
+    values: list[Column], labels: list[Column], by: list[Column], keys: Integers
 ) -> list[Source]:
     first_rows = np.sort(np.unique(keys, return_index=True)[1])
     if len(first_rows) * len(values) > MAX_COLUMNS:

@@ -17,9 +17,9 @@ from dopd_torch.readers.series.clock import straighten
 from dopd_torch.readers.series.columns import Source, in_megawatts
 from dopd_torch.readers.series.steps import fill_gaps, find_steps, note_mostly_filled
 from dopd_torch.readers.series.times import TIME_WORD, marked_repeats, read_row_times
-from dopd_torch.readers.tables.export import Export, is_blank, read_export
+from dopd_torch.readers.tables.export import Export, read_export
 from dopd_torch.readers.tables.header import width_of, words
-from dopd_torch.readers.tables.table import Column, Floats, Mask
+from dopd_torch.readers.tables.table import Column, Floats, Mask, is_blank
 from dopd_torch.readers.times.cells import DATE
 from dopd_torch.readers.times.zones import HOUR, named_zone
 
@@ -32,11 +32,11 @@ class Series:
     step_seconds: int
     zone: tzinfo | None
     names: list[str]
-    values: NDArray[np.float64]  # [K, len(names)]
+    values: Floats  # [K, len(names)]
     units: list[str]  # "MW" for any power, or energy in a step
     notes: list[str]
     additive: bool  # whether the columns are plainly meant to be summed
-    filled: NDArray[np.bool_]  # [K, len(names)], true where the file has no value
+    filled: Mask  # [K, len(names)], true where the file has no value
     clock: NDArray[np.datetime64]  # [K], each step's start on the file's clock, which may jump
 
     def label(self, k: int) -> str:

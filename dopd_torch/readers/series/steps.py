@@ -6,7 +6,7 @@ import numpy as np
 
 from dopd_torch.readers.messages import Refusal, counted, listed
 from dopd_torch.readers.series.clock import usual_step
-from dopd_torch.readers.tables.table import Column, Floats, Indices, Mask
+from dopd_torch.readers.tables.table import Column, Floats, Integers, Mask
 from dopd_torch.readers.times.zones import DAY, HOUR, Seconds, iso
 
 MAX_VALUES = 30_000_000
@@ -17,11 +17,11 @@ MAX_HELD_SECONDS = 3 * HOUR
 class Steps:
     time: Seconds
     seconds: int
-    index: Indices  # each row's first step, or -1
+    index: Integers  # each row's first step, or -1
     length: Seconds  # each row's own
     dates: Column
 
-    def place(self, cells: list[tuple[Indices, Floats]]) -> Floats:
+    def place(self, cells: list[tuple[Integers, Floats]]) -> Floats:
         """A column for each pair of rows and amounts, with NaN where it has none."""
         values = np.full((len(self.time), len(cells)), np.nan)
         repeats, differs = np.zeros((2, len(self.index)), dtype=bool)
@@ -44,7 +44,7 @@ class Steps:
         return values
 
 
-def find_steps(start: Seconds, length: Seconds, keys: Indices, width: int, dates: Column) -> Steps:
+def find_steps(start: Seconds, length: Seconds, keys: Integers, width: int, dates: Column) -> Steps:
     """`length` is NaN where a row gives no end."""
     order = np.argsort(keys, kind="stable")
     if ((np.diff(start[order]) < 0) & (np.diff(keys[order]) == 0)).any():

@@ -7,8 +7,8 @@ from datetime import UTC
 import numpy as np
 
 from dopd_torch.readers.messages import Refusal
-from dopd_torch.readers.tables.export import Export, is_blank, mostly
-from dopd_torch.readers.tables.table import Column, Floats, Mask
+from dopd_torch.readers.tables.export import Export
+from dopd_torch.readers.tables.table import Column, Floats, Mask, is_blank
 from dopd_torch.readers.times import zones
 from dopd_torch.readers.times.cells import CLOCK, ZONE_NAME
 from dopd_torch.readers.times.stamps import ZONE_HEADING, Stamps, has_dates, read_dates
@@ -45,7 +45,7 @@ def tells_time(column: Column) -> bool:
     """Whether the column is about time, and so holds neither values nor zones of load."""
     named = any(part.fullmatch(column.heading) for part in _PARTS.values())
     if named and len(column.heading) == 2:  # HR is Croatia too
-        named = mostly(column, lambda text: len(text) <= 2 or column.heading == "yr")
+        named = column.mostly(lambda text: len(text) <= 2 or column.heading == "yr")
     is_zone = bool(ZONE_HEADING.search(column.heading))
     return named or is_zone or _is_date(column) or _is_clock(column)
 
@@ -124,8 +124,8 @@ def _is_date(column: Column) -> bool:
 
 def _is_clock(column: Column) -> bool:
     if re.fullmatch(r"time|hours?|heures?|uhrzeit|zeit|period", column.heading):
-        return mostly(column, lambda text: CLOCK.fullmatch(text) or _HOURS.fullmatch(text))
-    return mostly(column, lambda text: ":" in text and CLOCK.fullmatch(text))
+        return column.mostly(lambda text: CLOCK.fullmatch(text) or _HOURS.fullmatch(text))
+    return column.mostly(lambda text: ":" in text and CLOCK.fullmatch(text))
 
 
 def _days_for(clock: Column, days: list[Stamps]) -> Stamps:
@@ -152,7 +152,7 @@ def _halves(column: Column) -> list[Column]:
     # 00:00-01:00 is an interval if its end moves on, and else a time with an offset.
     endings = {text[-6:] for text in column.texts[:100] if re.search(r":\d\d-\d\d:\d\d$", text)}
     tight = re.compile(r"(.*:\d\d)-(\d\d:\d\d)") if len(endings) > 2 else None
-    if not mostly(column, lambda text: split(text)[1]):
+    if not column.mostly(lambda text: split(text)[1]):
         return [column]
     starts, ends = zip(*map(split, column.texts), strict=True)
     heading = _END.sub("", column.heading)
@@ -165,7 +165,7 @@ def _halves(column: Column) -> list[Column]:
 def _part(export: Export, name: str) -> Column | None:
     named = (column for column in export.columns if _PARTS[name].fullmatch(column.heading))
     small = re.compile(r"\d{1,4}(?:[.,]0+|:00)?[A-Za-z]?").fullmatch  # 02X is a repeated hour
-    return next((column for column in named if mostly(column, small)), None)
+    return next((column for column in named if column.mostly(small)), None)
 
 
 def _joined_date(export: Export) -> Column:

@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 
 from dopd_torch.readers.messages import FilePath, Refusal, quoted
 from dopd_torch.readers.tables import quantities
-from dopd_torch.readers.tables.header import HeaderTest, first_row, top_lines, words
+from dopd_torch.readers.tables.header import HeaderTest, find_header, top_lines, words
 from dopd_torch.readers.tables.quantities import DOUBTFUL, cell_digits, decimal_marks
 from dopd_torch.readers.tables.records import Fit, read_records, unpacked
-from dopd_torch.readers.tables.table import MAX_CELL_LENGTH, Column, Floats, read_body
+from dopd_torch.readers.tables.table import MAX_CELL_LENGTH, Column, Floats, is_blank, read_body
 from dopd_torch.readers.tables.text import is_json, read_text
 
 _DOTTED = re.compile(r"\d+\.\d\d?\.\d")  # a date or a version
-_NO_VALUE = {"n/e", "nd", "--", "\u2013", "\u2014", ".", "?", "nat", "missing", "\\n"}
 
 
 @dataclass(frozen=True)
@@ -73,8 +72,7 @@ def read_export(
     if is_json(text):
         columns, delimiter = read_records(text, keeps, fit, notes), ""
     else:
-        top = top_lines(text)
-        header = next(filter(None, (first_row(top, test) for test in tests)), None)
+        header = find_header(top_lines(text), tests)
         if header is None:
             cause = "found no header row with dated rows under it"
             raise Refusal(cause, f"write a table such as {example}")
@@ -90,20 +88,8 @@ def _tidy(text: str) -> str:
     return unicodedata.normalize("NFKC", text) if len(text) <= MAX_CELL_LENGTH else "..."
 
 
-def is_blank(text: str) -> bool:
-    return quantities.is_missing(text) or text.casefold() in _NO_VALUE
-
-
-def mostly(column: Column, test: Callable[[str], object]) -> bool:
-    """Whether at least half of the cells that are not blank pass, in a sample of the rows."""
-    cells = [column.texts[code] for code in column.codes[:: len(column.codes) // 199 + 1]]
-    cells = [text for text in cells if not is_blank(text)]
-    cells = cells or [text for text in column.texts[:200] if not is_blank(text)]
-    return bool(cells) and 2 * sum(bool(test(text)) for text in cells) >= len(cells)
-
-
 def is_numeric(column: Column) -> bool:
-    return mostly(column, lambda text: cell_digits(text) and not _DOTTED.match(text))
+    return column.mostly(lambda text: cell_digits(text) and not _DOTTED.match(text))
 
 
 def _with_units_row(columns: list[Column]) -> list[Column]:

@@ -18,11 +18,6 @@ _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,
 # 1,200 and 1.200 may each be a decimal, or in the thousands.
 DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _LOOKALIKES = str.maketrans("\u2212\u2013\u2019", "--'")
-_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
-
-
-def is_missing(text: str) -> bool:
-    return text.casefold() in _MISSING
 
 
 def cell_digits(text: str) -> str:

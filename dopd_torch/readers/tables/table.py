@@ -3,26 +3,27 @@
 import csv
 import re
 from array import array
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dopd_torch.readers.messages import Refusal, counted, quoted
-from dopd_torch.readers.tables import header as headers
-from dopd_torch.readers.tables.header import Field, Header, simplified
-from dopd_torch.readers.tables.text import is_json, iterate_lines
+from dopd_torch.readers.messages import Refusal, counted, quoted, tally
+from dopd_torch.readers.tables.header import Header, simplified, split_rows
+from dopd_torch.readers.tables.text import iterate_lines
 
 MAX_CELL_LENGTH = 256
 
 Floats = NDArray[np.float64]
-Indices = NDArray[np.int64]
+Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
+_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+_NO_VALUE = {"n/e", "nd", "--", "\u2013", "\u2014", ".", "?", "nat", "missing", "\\n"}
 # Colour codes come with text that was copied from a terminal.
-_BLANKS = re.compile(r"(?:\x1b\[[0-9;]*m|[\s\x00-\x1f\x7f-\x9f])+")
+_SPACING = re.compile(r"(?:\x1b\[[0-9;]*m|[\s\x00-\x1f\x7f-\x9f])+")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +34,8 @@ class Column:
     name: str  # its field's, or else the heading as written
     heading: str  # in a plain spelling
     texts: list[str]
-    codes: Indices
-    lines: Indices
+    codes: Integers
+    lines: Integers
     units: Mapping[str, float]  # those that its field allows, with their factors
     unit: str = ""  # the one that its heading states
 
@@ -46,6 +47,13 @@ class Column:
 
     def rewritten(self, change: Callable[[str], str]) -> "Column":
         return replace(self, texts=[change(text) for text in self.texts])
+
+    def mostly(self, test: Callable[[str], object]) -> bool:
+        """Whether at least half of the cells that are not blank pass, in a sample of the rows."""
+        cells = [self.texts[code] for code in self.codes[:: len(self.codes) // 199 + 1]]
+        cells = [text for text in cells if not is_blank(text)]
+        cells = cells or [text for text in self.texts[:200] if not is_blank(text)]
+        return bool(cells) and 2 * sum(bool(test(text)) for text in cells) >= len(cells)
 
     def cell(self, row: int | np.integer) -> str:
         return self.texts[self.codes[row]]
@@ -67,34 +75,24 @@ class Column:
     def note_any(self, rows: Mask, verb: str, reason: str) -> None:
         """Says what was done with `rows`, as in "Skipped 2 rows with no time (first: line 7)."."""
         if rows.any():
-            first = f"first: line {self.lines[rows.argmax()]}"
-            self.notes.append(f"{verb} {counted(rows.sum(), 'row')} {reason} ({first}).")
+            self.notes.append(f"{verb} {tally(self.lines[rows], 'row', reason)}.")
 
 
-def read_table(text: str, fields: Sequence[Field], notes: list[str]) -> dict[str, Column]:
-    """The columns that the text has, by field name. What was skipped is added to `notes`."""
-    if is_json(text):
-        names = ",".join(field.name for field in fields if field.required)
-        raise Refusal("this is JSON, not a table", f"write it as CSV with {names}")
-    header = headers.find_header(text, fields)
-    present = {k: f for f in fields if (k := headers.position_of(header, f)) is not None}
-    last_required = max(position for position, field in present.items() if field.required)
-    found = read_body(text, header, list(present), notes, last_required)
-    columns = []
-    for field, column in zip(present.values(), found, strict=True):
-        unit = field.headings[column.heading][1]
-        columns.append(column := replace(column, name=field.name, units=field.units, unit=unit))
-        too_long = column.where(lambda text: len(text) > MAX_CELL_LENGTH)
-        column.refuse_any(too_long, f"is over {MAX_CELL_LENGTH} characters long", "shorten it")
-    return {column.name: column for column in _apply_units_row(columns)}
+def is_missing(text: str) -> bool:
+    return text.casefold() in _MISSING
+
+
+def is_blank(text: str) -> bool:
+    """Whether it is missing, or has another of the marks that operators' exports put there."""
+    return is_missing(text) or text.casefold() in _NO_VALUE
 
 
 def read_body(
-    text: str, header: Header, positions: list[int], notes: list[str], last: int = 1
+    text: str, header: Header, positions: list[int], notes: list[str], last_required: int = 1
 ) -> list[Column]:
-    """The columns at `positions`. A row may end early, but not before the position `last`."""
+    """The columns at `positions`. A row may end early, once it has the last required one."""
     titles = {position: header.cells[position] for position in positions}
-    return gather(titles, _data_rows(text, header, last, notes), notes)
+    return gather(titles, _data_rows(text, header, last_required, notes), notes)
 
 
 def gather(
@@ -110,29 +108,20 @@ def gather(
 
     columns, lines = [], np.asarray(line_numbers)
     for position, seen, codes in stores:
-        title, *texts = (_BLANKS.sub(" ", text).strip() for text in [titles[position], *seen])
+        title, *texts = (_SPACING.sub(" ", text).strip() for text in [titles[position], *seen])
         name, heading = title[:MAX_CELL_LENGTH], simplified(titles[position])
         columns.append(Column(notes, name, heading, texts, np.asarray(codes), lines, {}))
     return columns
 
 
-def _apply_units_row(columns: list[Column]) -> list[Column]:
-    """Data loggers put the units in a row of their own, under the header."""
-    units = {column: simplified(column.cell(0)) if column.units else "" for column in columns}
-    fit = [unit in c.units and c.unit in ("", unit) for c, unit in units.items() if unit]
-    if not fit or not all(fit) or len(columns[0].codes) == 1:
-        return columns
-    return [replace(c.select(slice(1, None)), unit=unit or c.unit) for c, unit in units.items()]
-
-
 def _data_rows(
-    text: str, header: Header, last: int, notes: list[str]
+    text: str, header: Header, last_required: int, notes: list[str]
 ) -> Iterator[tuple[int, list[str]]]:
     """Each row below the header, as wide as the header, with the line that it starts on."""
     lines = islice(iterate_lines(text), header.line - 1, None)
     # A comment is blanked before it is split, since it may hold stray quotes.
     uncommented = ("#\n" if line.startswith("# ") else line for line in lines)
-    rows = headers.split_rows(chain(islice(lines, 1), uncommented), header.delimiter)
+    rows = split_rows(chain(islice(lines, 1), uncommented), header.delimiter)
     first_heading = header.cells[0]
     skipped: list[int] = []
     marked = found = 0
@@ -155,7 +144,7 @@ def _data_rows(
                 found += 1
                 marked += first.startswith("#")
                 is_whole = len(cells) == header.width
-                yield start, cells if is_whole else _fit(start, cells, header, last)
+                yield start, cells if is_whole else _fitted(start, cells, header, last_required)
     except csv.Error:
         cause = "a quote is misplaced or never closed, or a cell is far too long"
         fix = 'close the quote, write "" for one inside a cell, or shorten the cell'
@@ -169,10 +158,8 @@ def _data_rows(
     if marked:
         notes.append(f"Read {counted(marked, 'row')} with a leading # as data; a comment has '# '.")
     if skipped:
-        notes.append(
-            f"Skipped {counted(len(skipped), 'line')} with a remark, a total or the header again "
-            f"(first: line {skipped[0]})."
-        )
+        lines_skipped = tally(skipped, "line", "with a remark, a total or the header again")
+        notes.append(f"Skipped {lines_skipped}.")
 
 
 def _holds_no_row(text: str) -> bool:
@@ -181,7 +168,7 @@ def _holds_no_row(text: str) -> bool:
     return text.startswith("#") or not (words and words[-1].replace(".", "").isdigit())
 
 
-def _fit(line: int, cells: list[str], header: Header, last: int) -> list[str]:
+def _fitted(line: int, cells: list[str], header: Header, last_required: int) -> list[str]:
     """Accepts a row of another width only where its cells cannot have shifted."""
     width = header.width
     if len(cells) > width:
@@ -190,7 +177,7 @@ def _fit(line: int, cells: list[str], header: Header, last: int) -> list[str]:
             return cells
         fix = "quote cells that hold the delimiter, such as decimal commas, or name every column"
     else:
-        if header.delimiter != " " and len(cells) > last:
+        if header.delimiter != " " and len(cells) > last_required:
             return cells + [""] * (width - len(cells))
         fix = f"give it a cell for each heading, with {header.delimiter!r} between them"
         if header.delimiter == " ":

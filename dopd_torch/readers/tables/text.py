@@ -37,7 +37,9 @@ _STRAY_BYTES = {
 }
 # What stands above JSON that was annotated, or pasted from a chat or a wiki.
 _JSON_PREAMBLE = re.compile(r"(?:\s*+(?://|#|```).*+){,200}+")
-_JSON_START = re.compile(r"""\s*+(?:\{\s*+["'}]|\[\s*+(?:[][{"]|[-0-9.]++\s*+[],]))""")
+_JSON_START = re.compile(
+    _JSON_PREAMBLE.pattern + r"""\s*+(?:\{\s*+["'}]|\[\s*+(?:[][{"]|[-0-9.]++\s*+[],]))"""
+)
 _TOP_LINES = re.compile(r"(?:.*+\n?){,200}")
 # In JSON no line starts with a bare word, and an object is followed by a key or another object.
 _TABLE_LINE = re.compile(
@@ -69,20 +71,15 @@ def read_text(path: FilePath) -> tuple[str, list[str]]:
 
 def is_json(text: str) -> bool:
     """Whether the text is meant as JSON, valid or not. A table under a line of JSON is not."""
-    start = _JSON_START.match(text, len(_preamble(text)))
+    start = _JSON_START.match(text)
     top = start and _TOP_LINES.match(text, start.end() - 1, MAX_LINE_LENGTH + 1000)
     return top is not None and not _TABLE_LINE.search(top[0])
 
 
 def bare_json(text: str) -> str:
     """The text without comments above it or a code fence around it, line for line."""
-    preamble = _preamble(text)
-    return "\n" * preamble.count("\n") + text[len(preamble) :].rstrip().removesuffix("```")
-
-
-def _preamble(text: str) -> str:
-    match = _JSON_PREAMBLE.match(text)
-    return match[0] if match else ""
+    text = _JSON_PREAMBLE.sub(lambda preamble: "\n" * preamble[0].count("\n"), text, count=1)
+    return text.rstrip().removesuffix("```")
 
 
 def iterate_lines(text: str) -> Iterator[str]:

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from dopd_torch.readers.messages import counted, quoted
-from dopd_torch.readers.tables.export import mostly
 from dopd_torch.readers.tables.table import Column
 from dopd_torch.readers.times.cells import DATE, ZONE_NAME, parse_stamp, parse_time_of_day
 from dopd_torch.readers.times.day_order import is_day_first
@@ -74,7 +73,7 @@ class Stamps:
 
 def has_dates(column: Column, serial: bool = False) -> bool:
     """`serial` admits Unix time, a spreadsheet's day numbers and 20240314."""
-    return mostly(column, lambda text: DATE.search(text) or (serial and parse_stamp(text)[0] > 0))
+    return column.mostly(lambda text: DATE.search(text) or (serial and parse_stamp(text)[0] > 0))
 
 
 def read_dates(columns: list[Column]) -> list[Stamps]:
