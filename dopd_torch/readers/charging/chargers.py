@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dopd_torch.readers.charging.columns import with_role
+from dopd_torch.readers.charging.columns import ranked_groups
 from dopd_torch.readers.messages import counted, quoted
 from dopd_torch.readers.tables.export import Export
 from dopd_torch.readers.tables.header import words
@@ -28,7 +28,7 @@ def read_chargers(export: Export, rows: Integers, arrival: Seconds) -> tuple[lis
 
     def cells(role: str) -> list[str]:
         """From the column that tells the most apart, as a station may hold several posts."""
-        for group in with_role(export.columns, role):
+        for group in ranked_groups(export.columns, role):
             column = max(group, key=lambda column: len(column.texts)).rewritten(_name)
             if any(column.texts):
                 return [column.cell(row) for row in rows]

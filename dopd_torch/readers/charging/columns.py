@@ -126,7 +126,7 @@ def has_role(heading: str) -> bool:
     )
 
 
-def with_role(columns: list[Column], role: str) -> list[list[Column]]:
+def ranked_groups(columns: list[Column], role: str) -> list[list[Column]]:
     """The columns of each rank, best first."""
     ranks = [rank(column.name, role) for column in columns]
     return [
@@ -136,4 +136,4 @@ def with_role(columns: list[Column], role: str) -> list[list[Column]]:
 
 
 def candidates(columns: list[Column], role: str) -> list[Column]:
-    return [column for group in with_role(columns, role) for column in group]
+    return [column for group in ranked_groups(columns, role) for column in group]

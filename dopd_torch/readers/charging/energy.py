@@ -14,27 +14,27 @@ from dopd_torch.readers.tables.table import Column, Floats, Integers, Mask
 # Above any lorry's battery or charger.
 MAX_KWH, MAX_KW = 2000, 4000
 # Above any car's, in kWh and in kW.
-MOST_USUAL = 500
+MAX_FOR_A_CAR = 500
 METER_FIX = "head a meter's readings meter_start and meter_stop"
-_KILO = {"": 1e-3, "k": 1.0, "m": 1e3}
+_TO_KILO = {"": 1e-3, "k": 1.0, "m": 1e3}
 
 
 def read_energy(export: Export, kind: str, hours: Floats) -> Floats:
     """`kind` is "delivered" or "requested", and `hours` are the stays."""
-    given, requests = _delivered(export, hours), _numeric(export, "requested")
+    delivered, requests = _delivered(export, hours), _numeric(export, "requested")
     if not requests:
-        if given is None:
+        if delivered is None:
             fix = f"head it energy_kwh, or {METER_FIX}"
             raise Refusal("no column holds the energy", fix)
         if kind == "requested":
             fix = "head it requested_kwh, or leave out problem.energy=requested"
             raise Refusal("no column holds the requested energy", fix)
-        return given
-    if given is not None and kind == "delivered":
+        return delivered
+    if delivered is not None and kind == "delivered":
         export.notes.append(
             "Used the delivered energy; for the requested, pass problem.energy=requested."
         )
-        return given
+        return delivered
     # A driver may ask for more than the stay allows, so the stay says nothing of the unit.
     asked = _in_kilo(export, requests[0], "Wh")
     # A list that was flattened into numbered columns holds revisions, of which the last counts.
@@ -42,12 +42,12 @@ def read_energy(export: Export, kind: str, hours: Floats) -> Floats:
     for _, revision in sorted(numbered, key=lambda entry: entry[0]) if len(numbered) > 1 else []:
         later = _in_kilo(export, revision, "Wh")
         asked = np.where(np.isnan(later), asked, later)
-    if given is None:
+    if delivered is None:
         export.notes.append("Used the requested energy, as the log has no delivered one.")
-    elif (lacking := np.isnan(asked) & ~np.isnan(given)).any():
+    elif (lacking := np.isnan(asked) & ~np.isnan(delivered)).any():
         count = counted(lacking.sum(), "row")
         export.notes.append(f"Used the delivered energy in {count} with no requested one.")
-        return np.where(lacking, given, asked)
+        return np.where(lacking, delivered, asked)
     return asked
 
 
@@ -62,7 +62,7 @@ def read_power(export: Export, rows: Integers) -> Floats:
 
 
 def is_beyond_a_car(kwh: Floats, hours: Floats | float) -> Mask:
-    return (kwh > MOST_USUAL) | (kwh > MOST_USUAL * hours)
+    return (kwh > MAX_FOR_A_CAR) | (kwh > MAX_FOR_A_CAR * hours)
 
 
 def _numeric(export: Export, role: str) -> list[Column]:
@@ -89,7 +89,7 @@ def _are_readings(export: Export, first: Column, second: Column) -> bool:
     """Whatever its headings, a meter only rises, and starts where it stopped or far above 0."""
     start, stop = export.amounts(first, large=False), export.amounts(second, large=False)
     goes_on = np.isin(start, stop[stop > start])
-    is_high = (start > MOST_USUAL) & ("kwh" in first.heading)
+    is_high = (start > MAX_FOR_A_CAR) & ("kwh" in first.heading)
     return bool(
         (stop > start).sum() > 9 * (stop < start).sum() and (goes_on | is_high).mean() > 0.4
     )
@@ -103,7 +103,7 @@ def _in_kilo(
 
     def factor(text: str) -> float:
         found = unit.search(text)
-        return _KILO[found[1].lower()] if found else np.nan
+        return _TO_KILO[found[1].lower()] if found else np.nan
 
     # 10,500 without a unit is the same amount, be it kWh with decimals or Wh in thousands.
     heading = f"{column.heading} {less.heading}" if less else column.heading
@@ -112,14 +112,14 @@ def _in_kilo(
         amounts = np.round(amounts - export.amounts(less, large=factor(heading) < 1), 6)
     factors = column.numbers(lambda text: factor(cell_unit(text) or heading))
     bare = np.isnan(factors) & ~column.where(cell_unit)
-    if _lack_the_kilo(np.where(bare, amounts, np.nan), hours, is_meter=bool(less)):
+    if _are_in_base_unit(np.where(bare, amounts, np.nan), hours, is_meter=bool(less)):
         name = quoted(column.name)
         export.notes.append(f"Read {name} as {base}, since its numbers are too large for k{base}.")
         return amounts * np.where(bare, 1e-3, factors)
     return amounts * np.where(bare, 1.0, factors)
 
 
-def _lack_the_kilo(amounts: Floats, hours: Floats | float, is_meter: bool) -> bool:
+def _are_in_base_unit(amounts: Floats, hours: Floats | float, is_meter: bool) -> bool:
     """Whether numbers without a unit are Wh or W."""
     known = amounts[amounts > 0]
     if is_meter and (known % 1 == 0).all() and (known > 200).any():  # OCPP counts in whole Wh.

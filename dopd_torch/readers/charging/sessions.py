@@ -20,7 +20,7 @@ from dopd_torch.readers.charging.energy import (
     read_power,
 )
 from dopd_torch.readers.charging.times import read_stays
-from dopd_torch.readers.messages import FilePath, Refusal, counted, names_the_file, quoted
+from dopd_torch.readers.messages import FilePath, Refusal, names_the_file, quoted, tally
 from dopd_torch.readers.tables.export import read_export
 from dopd_torch.readers.tables.table import Floats, Integers, Mask
 from dopd_torch.readers.times.zones import DAY, HOUR, named_zone
@@ -56,12 +56,12 @@ def read_sessions(path: FilePath, energy: str = "delivered", zone: str | None = 
     """
     if energy not in ("delivered", "requested"):
         raise InputError(f"energy {quoted(str(energy))} is unknown; use delivered or requested.")
-    given = None if zone is None else named_zone(zone)
+    given_zone = None if zone is None else named_zone(zone)
     tests = [_names_arrival_and_energy, _names_two_roles]
     example = "charger,arrival,departure,energy_kwh"
     export = read_export(path, tests, has_role, _roles_named, example)
     notes = export.notes
-    arrival, departure, clock = read_stays(export, given)
+    arrival, departure, own_zone = read_stays(export, given_zone)
     stay = departure - arrival
     hours = (stay + 60) / HOUR  # Times that are cut to the minute may hide that much.
     kwh = read_energy(export, energy, hours)
@@ -83,7 +83,7 @@ def read_sessions(path: FilePath, energy: str = "delivered", zone: str | None = 
     chargers, sites = read_chargers(export, rows, arrival[rows])
     begins, ends = (times[rows].astype("datetime64[s]") for times in (arrival, departure))
     power = read_power(export, rows)
-    log = Sessions(rows + 1, chargers, begins, ends, kwh[rows], power, clock, notes, sites)
+    log = Sessions(rows + 1, chargers, begins, ends, kwh[rows], power, own_zone, notes, sites)
     _note_oddities(log)
     return log
 
@@ -118,8 +118,7 @@ def _usable(faults: dict[str, Mask], notes: list[str]) -> Integers:
     reasons = []
     for fault, rows in faults.items():
         if (lost := rows & usable).any():
-            count = counted(lost.sum(), "row")
-            reasons.append(f"{count} with {fault} (first: row {lost.argmax() + 1})")
+            reasons.append(tally(np.flatnonzero(lost) + 1, "row", f"with {fault}", "row"))
             usable &= ~rows
     if not usable.any():
         fix = "give each an arrival and a later departure, such as 2024-03-14 08:00, and its kWh"
@@ -135,11 +134,11 @@ def _note_oddities(log: Sessions) -> None:
     for k in np.argsort(arrival, kind="stable"):
         overlaps[k] = arrival[k] < busy_until.get(log.charger[k], -np.inf)
         busy_until[log.charger[k]] = max(departure[k], busy_until.get(log.charger[k], -np.inf))
-    repeats = np.ones(len(log.row), dtype=bool)
-    entries = [np.unique(log.charger, return_inverse=True)[1], arrival, departure, log.energy]
-    repeats[np.unique(entries, axis=1, return_index=True)[1]] = False
-    order = np.lexsort((arrival, entries[0]))
-    rises = np.diff(log.energy[order])[np.diff(entries[0][order]) == 0]
+    charger = np.unique(log.charger, return_inverse=True)[1]
+    _, firsts = np.unique([charger, arrival, departure, log.energy], axis=1, return_index=True)
+    repeats = ~np.isin(np.arange(len(log.row)), firsts)
+    order = np.lexsort((arrival, charger))
+    rises = np.diff(log.energy[order])[np.diff(charger[order]) == 0]
     if (rises > 0).sum() >= 8 and (rises >= 0).all():
         log.notes.append(f"On each charger the energy only rises; if it is a total, {METER_FIX}.")
     is_large = is_beyond_a_car(log.energy, (departure - arrival + 60) / HOUR)
@@ -151,5 +150,4 @@ def _note_oddities(log: Sessions) -> None:
         (log.energy == 0, "with 0 kWh"),
     ]:
         if kept.any():
-            first = log.row[kept.argmax()]
-            log.notes.append(f"Kept {counted(kept.sum(), 'session')} {what} (first: row {first}).")
+            log.notes.append(f"Kept {tally(log.row[kept], 'session', what, 'row')}.")

@@ -6,7 +6,7 @@ from datetime import UTC, tzinfo
 
 import numpy as np
 
-from dopd_torch.readers.charging.columns import candidates, rank, with_role
+from dopd_torch.readers.charging.columns import candidates, rank, ranked_groups
 from dopd_torch.readers.messages import Refusal, counted, quoted
 from dopd_torch.readers.tables.export import Export, is_numeric
 from dopd_torch.readers.tables.table import Column
@@ -29,13 +29,13 @@ _Moment = tuple[Column, Column]
 def read_stays(export: Export, zone: tzinfo | None) -> tuple[Seconds, Seconds, tzinfo | None]:
     """Arrivals and departures, in UTC if there is a zone and NaN where unknown, and that zone."""
     notes = export.notes
-    begins = _find(export, "arrival", None)
+    begins = _find_moment(export, "arrival", None)
     if begins is None:
         fix = "head them arrival, and write them as 2024-03-14 08:00"
         raise Refusal("no column holds the dates and times of arrivals", fix)
-    ends, stay = _find(export, "departure", begins[0]), _durations(export, "stay")
+    ends, stay = _find_moment(export, "departure", begins[0]), _durations(export, "stay")
     if ends is None and stay is None:
-        ends, stay = _find(export, "charged", begins[0]), _durations(export, "charging")
+        ends, stay = _find_moment(export, "charged", begins[0]), _durations(export, "charging")
         if ends is None and stay is None:
             cause = "no column holds departures or the lengths of stays"
             fix = "add one headed departure, with times, or duration, with hours as 4:30"
@@ -56,9 +56,9 @@ def read_stays(export: Export, zone: tzinfo | None) -> tuple[Seconds, Seconds, t
     return start, end, zone or own
 
 
-def _find(export: Export, role: str, arrival_date: Column | None) -> _Moment | None:
+def _find_moment(export: Export, role: str, arrival_date: Column | None) -> _Moment | None:
     """A column of dates with times, or one of each. Times alone borrow another column's dates."""
-    groups = with_role(export.columns, role)
+    groups = ranked_groups(export.columns, role)
     dates = [column for group in groups for column in group if has_dates(column, serial=True)]
     for group in groups:
         own = [date for date in dates if date in group]

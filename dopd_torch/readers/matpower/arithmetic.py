@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Value = NDArray[np.float64]  # always with two dimensions
-Places = NDArray[np.intp]
+from dopd_torch.readers.tables.table import Floats, Integers
+
+Value = Floats  # always with two dimensions
 
 # Bounds time and memory: a number that is computed costs 1, and a token that is read 100.
 MAX_WORK = 30_000_000
@@ -206,18 +206,18 @@ class _Parser:
             raise Unsupported
         return value
 
-    def target(self) -> tuple[Value, tuple[Places, ...]]:
+    def target(self) -> tuple[Value, tuple[Integers, ...]]:
         whole = self._variable(self.take())
         return whole, self._enclosed(lambda: self._subscripts(whole))
 
-    def _subscripts(self, value: Value) -> tuple[Places, ...]:
+    def _subscripts(self, value: Value) -> tuple[Integers, ...]:
         rows = self._range(value.shape[0])
         _require(self.accept(","))
         columns = self._range(value.shape[1])
         self.workspace.spend(rows.size * columns.size)
         return np.ix_(rows, columns)
 
-    def _range(self, size: int) -> Places:
+    def _range(self, size: int) -> Integers:
         """`:`, `first:last`, or a list of places."""
         if self.accept(":"):
             return np.arange(size)
@@ -228,11 +228,11 @@ class _Parser:
         _require(first.size == last.size == 1 and first <= last)
         return np.arange(first[0], last[0] + 1)
 
-    def _places(self, size: int) -> Places:
+    def _places(self, size: int) -> Integers:
         """Each may come only once. MATLAB counts them from 1."""
         if self.accept("end"):
             return np.array([size - 1])
         listed = self.sum().ravel(order="F")
         _require(((listed >= 1) & (listed <= size) & (listed == listed.round())).all())
         _require(len(np.unique(listed)) == len(listed))
-        return listed.astype(np.intp) - 1
+        return listed.astype(np.int64) - 1

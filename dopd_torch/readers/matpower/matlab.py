@@ -1,7 +1,7 @@
 """Takes the matrices out of a MATPOWER case without running it."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from urllib.parse import unquote
@@ -9,7 +9,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from dopd_torch.readers.matpower.arithmetic import NUMBER, TooLong, Unsupported, Workspace, to_float
-from dopd_torch.readers.matpower.source import CONTINUED, statements
+from dopd_torch.readers.matpower.source import CONTINUED, RUN_IT, reached_statements
 from dopd_torch.readers.messages import FilePath, Refusal, counted, quoted
 from dopd_torch.readers.tables.table import Floats, Integers, Mask
 from dopd_torch.readers.tables.text import is_json, read_text
@@ -19,17 +19,11 @@ Labels = dict[str, list[list[str]]]  # The fields that hold more than [], and th
 _FUNCTION = re.compile(r"function\b\s*+(?:\[?\s*+(\w++)\s*+\]?\s*+=)?")
 _ASSIGNMENT = re.compile(r"([^=]++)=(?!=|\s*+[\w.]++\s*+=[^=])\s*+(.*)", re.DOTALL)
 _TARGET = re.compile(r"(\w++)\s*+(?:\.\s*+(\w++))?")
-_KEYWORD = re.compile(
-    r"(if|elseif|else|(?:par)?for|while|switch|try|do|unwind_protect|"
-    r"end(?:if|for|while|switch)?$)\b\s*+(.*)",
-    re.DOTALL,
-)
 _HARMLESS = re.compile(r"end|endfunction|clc|(?:clear|close)(?: all)?")
 _LITERAL = re.compile(r"\[[^][]*+\]")
 _CELL = re.compile(rf"[+-]?(?:{NUMBER}|inf|nan)", re.I)
-_RUN_IT = "run the case in MATLAB or Octave and write plain numbers with savecase"
 # Longer values of other variables are tables, such as the branches, that no conversion needs.
-_MAX_SIDE_VALUE_LENGTH = 2000
+_MAX_VARIABLE_LENGTH = 2000
 
 # What MATPOWER's index functions return, in order, up to the last column that matters here.
 _BUS_COLUMNS = "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN"
@@ -84,7 +78,7 @@ def read_matrices(path: FilePath, widths: dict[str, int]) -> tuple[list[Matrix],
         fix = "give a .m file, as MATPOWER's savecase writes it"
         raise Refusal("this is JSON, not a MATPOWER case", fix)
     script = _Script(widths)
-    for line, statement in _reached(statements(text), script.workspace):
+    for line, statement in reached_statements(text, script.workspace):
         function = _FUNCTION.match(statement)
         if statement == "return" or (function and script.matrices):
             break
@@ -100,7 +94,7 @@ def read_matrices(path: FilePath, widths: dict[str, int]) -> tuple[list[Matrix],
             if not script.workspace.values and "mpc" not in text and "gencost" not in text:
                 cause = f"this is not a MATPOWER case, as {quoted(statement)} shows"
                 raise Refusal(cause, "give a .m file that sets mpc.bus and mpc.gen", line)
-            raise Refusal(f"{quoted(statement)} is code that is not run here", _RUN_IT, line)
+            raise Refusal(f"{quoted(statement)} is code that is not run here", RUN_IT, line)
     for name, least in widths.items():
         wanted = script.full_name(name)
         if (matrix := script.matrices.get(name)) is None:
@@ -109,41 +103,6 @@ def read_matrices(path: FilePath, widths: dict[str, int]) -> tuple[list[Matrix],
             cause = f"{wanted} has {counted(width, 'column')}"
             raise Refusal(cause, f"give at least the first {least}", matrix.lines[0])
     return [script.matrices[name] for name in widths], script.labels
-
-
-def _reached(code: Iterator[tuple[int, str]], workspace: Workspace) -> Iterator[tuple[int, str]]:
-    """The statements that a run would reach, without the `if`s around them."""
-    blocks: list[str] = []  # each is "running", "waiting" for a branch that holds, or "over"
-    line = 1
-    for line, statement in code:
-        if (keyword := _KEYWORD.fullmatch(statement)) and keyword[1] == "else" and blocks:
-            blocks[-1] = "running" if blocks[-1] == "waiting" else "over"
-            statement = keyword[2]
-            keyword = _KEYWORD.fullmatch(statement)
-        word, rest = keyword.groups() if keyword else ("", "")
-        running = not blocks or blocks[-1] == "running"
-        try:
-            if word == "if" and running:
-                blocks.append("running" if workspace.holds(rest) else "waiting")
-            elif word == "elseif" and blocks[-1:] == ["waiting"]:
-                blocks[-1] = "running" if workspace.holds(rest) else "waiting"
-            elif word == "elseif" and blocks:
-                blocks[-1] = "over"
-            elif word.startswith("end") and blocks:
-                blocks.pop()
-            elif word in ("if", "for", "parfor", "while", "switch") and not running:
-                blocks.append("over")
-            elif word and not word.startswith("end"):
-                raise Unsupported
-            elif running and statement:
-                yield line, statement
-            elif statement.split()[-1:] in (["end"], ["endif"]):  # Octave needs no ; before it
-                raise Unsupported
-        except Unsupported:
-            cause = f"{quoted(statement)} is code that is not run here"
-            raise Refusal(cause, _RUN_IT, line) from None
-    if blocks:
-        raise Refusal("an if is never closed", "add its end", line)
 
 
 class _Script:
@@ -166,7 +125,7 @@ class _Script:
         if target == self.struct and not self.matrices and value.startswith("struct"):
             self.workspace.values.pop(self.full_name("baseMVA"), None)
         elif {self.struct, *wanted}.isdisjoint(changed):
-            self._assign_aside(target, changed, value)
+            self._assign_variable(target, changed, value)
         else:
             try:
                 if several or changed[0] not in wanted:
@@ -176,9 +135,9 @@ class _Script:
                 long = isinstance(error, TooLong)
                 kind = "too long to work out" if long else "more than arithmetic on known numbers"
                 cause = f"{quoted(target)} is computed in code that is {kind}"
-                raise Refusal(cause, _RUN_IT, line) from None
+                raise Refusal(cause, RUN_IT, line) from None
 
-    def _assign_aside(self, target: str, changed: list[str], value: str) -> None:
+    def _assign_variable(self, target: str, changed: list[str], value: str) -> None:
         """Sets a variable that a conversion may use later, or else marks it as unknown."""
         if (field := _TARGET.fullmatch(target)) and field[2] and value.strip("[]{} \t\n"):
             rows = (re.findall("'(.*?)'", row) for row in re.split(r"[;\n]", value))
@@ -190,7 +149,7 @@ class _Script:
                 known[name] = np.array([[float(number)]])
         elif target.isidentifier() or target == self.full_name("baseMVA"):
             with suppress(Unsupported):
-                if len(value) <= _MAX_SIDE_VALUE_LENGTH:
+                if len(value) <= _MAX_VARIABLE_LENGTH:
                     known[target] = self.workspace.evaluate(value)
         self.workspace.values.update(dict.fromkeys(changed) | known)
 

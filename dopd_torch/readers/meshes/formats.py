@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from dopd_torch.readers.meshes.nodes import flattened, id_text, own_ids
-from dopd_torch.readers.meshes.quality import INVERSE_TQ, Record
+from dopd_torch.readers.meshes.quality import INVERSE_TQ
+from dopd_torch.readers.tables.records import Record
 
 # The keys under which a document may hold its graphs, or its list of nodes.
 _WRAPPERS = ("collection", "batadv", "vis", "JSON", "rows", "nodes")

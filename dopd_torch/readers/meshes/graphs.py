@@ -10,9 +10,9 @@ from dopd_torch.readers.meshes import formats
 from dopd_torch.readers.meshes.ids import identity, index_ids
 from dopd_torch.readers.meshes.link_table import LinkTable, are_few, clipped, is_possible
 from dopd_torch.readers.meshes.nodes import Node, flattened, id_text, positions, read_nodes
-from dopd_torch.readers.meshes.quality import Record, UnknownMetric, delivery_ratios
-from dopd_torch.readers.messages import Refusal, counted, quoted
-from dopd_torch.readers.tables.records import MAX_VALUES, parse_json
+from dopd_torch.readers.meshes.quality import UnknownMetric, delivery_ratios
+from dopd_torch.readers.messages import Refusal, counted, quoted, tally
+from dopd_torch.readers.tables.records import MAX_VALUES, Record, parse_json
 
 MAX_GRAPHS = 1000
 
@@ -29,16 +29,10 @@ class _Graph(NamedTuple):
 
 def read_mesh(text: str, notes: list[str]) -> LinkTable:
     """One row for each live directed radio or cable link, sorted by sender and receiver."""
-    if not formats.is_dump(text):
-        document = parse_json(text, MAX_VALUES, "mesh", "nodes and links")
-    elif 5 * text.count("\n") <= MAX_VALUES:
-        document = formats.parse_dump(text)
-    else:
-        raise Refusal(f"over the limit of {MAX_VALUES // 5:,} lines", "use a part of it")
-    graphs = _read_graphs(document, notes)
+    graphs = _read_graphs(_document(text), notes)
     nodes = [node for graph in graphs for node in graph.nodes]
-    tunnels = [tunnel for graph in graphs for tunnel in graph.tunnels]
-    pairs = [pair for graph in graphs for pair in graph.ratios] + [pair for pair, _ in tunnels]
+    pairs = [pair for graph in graphs for pair in graph.ratios]
+    pairs += [pair for graph in graphs for pair, _ in graph.tunnels]
     ends = [end for pair in pairs for end in pair]
     ids, index = index_ids([node.id for node in nodes] + ends, notes)
     listed = {index[node.id] for node in nodes}
@@ -50,36 +44,60 @@ def read_mesh(text: str, notes: list[str]) -> LinkTable:
     if offline := listed - {index[node.id] for node in nodes if node.online}:
         notes.append(f"Took {counted(len(offline), 'offline node')} to have no links.")
 
-    gateways = {index[node.id] for node in nodes if node.gateway and node.online}
+    gateways = _gateways(graphs, index, offline, notes)
+    live = _live_links(graphs, index, offline, notes)
+    src, dst = np.array(list(live), dtype=np.int64).T.copy()
+    pdr = clipped(np.array(list(live.values())), notes)
+    position = positions(nodes, index, len(ids))
+    hostnames = {ids[index[n.id]]: n.hostname for n in nodes if n.hostname not in ("", n.id)}
+    sinks, absent = ([ids[k] for k in sorted(some)] for some in (gateways, offline))
+    return LinkTable(ids, src, dst, pdr, None, notes, sinks, position, hostnames, absent)
+
+
+def _document(text: str) -> object:
+    if not formats.is_dump(text):
+        return parse_json(text, MAX_VALUES, "mesh", "nodes and links")
+    if text.count("\n") > (most_lines := MAX_VALUES // 5):
+        raise Refusal(f"over the limit of {most_lines:,} lines", "use a part of it")
+    return formats.parse_dump(text)
+
+
+def _live_links(
+    graphs: list[_Graph], index: dict[str, int], offline: set[int], notes: list[str]
+) -> dict[tuple[int, int], float]:
+    """The best ratio that any graph gives, by sender and receiver."""
     best: dict[tuple[int, int], float] = defaultdict(float)
     for graph in graphs:
         for (sender, receiver), ratio in graph.ratios.items():
             if offline.isdisjoint(pair := (index[sender], index[receiver])):
                 best[pair] = max(best[pair], ratio)
-    for (sender, receiver), up in tunnels:
-        if up and offline.isdisjoint(pair := (index[sender], index[receiver])):
-            gateways.update(pair)
-    if tunnels:
-        down = sum(not up for _, up in tunnels)
-        but = f", but for {down:,} that deliver nothing" if down else ""
-        notes.append(
-            f"Left out {counted(len(tunnels), 'tunnel')}, whose ends count as gateways{but}."
-        )
-    if uplinks := {index[node] for graph in graphs for node in _uplinks(graph)} - gateways:
-        count = counted(len(uplinks), "node")
-        notes.append(f"Took {count} as gateways, since their gateway_nexthop is outside the mesh.")
-    live = sorted(pair for pair, ratio in best.items() if ratio > 0)
+    live = {pair: best[pair] for pair in sorted(best) if best[pair] > 0}
     if not live:
         cause = "this file has no live link between two online nodes, apart from tunnels"
         raise Refusal(cause, "give an export that has radio or cable links")
     if dead := len(best) - len(live):
         notes.append(f"Left out {counted(dead, 'dead link')}, counting each direction.")
-    src, dst = np.array(live, dtype=np.int64).T.copy()
-    pdr = clipped(np.array([best[pair] for pair in live]), notes)
-    position = positions(nodes, index, len(ids))
-    hostnames = {ids[index[n.id]]: n.hostname for n in nodes if n.hostname not in ("", n.id)}
-    sinks, absent = ([ids[k] for k in sorted(some)] for some in (gateways | uplinks, offline))
-    return LinkTable(ids, src, dst, pdr, None, notes, sinks, position, hostnames, absent)
+    return live
+
+
+def _gateways(
+    graphs: list[_Graph], index: dict[str, int], offline: set[int], notes: list[str]
+) -> set[int]:
+    """The nodes that are marked so, the ends of tunnels, and the uplinks."""
+    nodes = [node for graph in graphs for node in graph.nodes]
+    gateways = {index[node.id] for node in nodes if node.gateway and node.online}
+    tunnels = [tunnel for graph in graphs for tunnel in graph.tunnels]
+    for (sender, receiver), up in tunnels:
+        if up and offline.isdisjoint(pair := (index[sender], index[receiver])):
+            gateways.update(pair)
+    if tunnels:
+        count, down = counted(len(tunnels), "tunnel"), sum(not up for _, up in tunnels)
+        but = f", but for {down:,} that deliver nothing" if down else ""
+        notes.append(f"Left out {count}, whose ends count as gateways{but}.")
+    if uplinks := {index[node] for graph in graphs for node in _uplinks(graph)} - gateways:
+        count = counted(len(uplinks), "node")
+        notes.append(f"Took {count} as gateways, since their gateway_nexthop is outside the mesh.")
+    return gateways | uplinks
 
 
 def _uplinks(graph: _Graph) -> list[str]:
@@ -153,7 +171,7 @@ def _read_graph(graph: Record, notes: list[str]) -> _Graph:
     }
     for fault, places in faults.items():
         if places:
-            found = f"{counted(len(places), 'link')} with {fault} (first: link {places[0] + 1})"
+            found = tally(np.add(places, 1), "link", f"with {fault}", "link")
             if not are_few(len(places), len(links) - len(tunnels)):
                 fix = "correct or remove them"
                 raise Refusal(f"this file has {found}, of {len(links):,}", fix)

@@ -47,10 +47,9 @@ def index_ids(texts: Sequence[str], notes: list[str]) -> tuple[list[str], dict[s
     if merged := [text for text, node in identities.items() if spellings[node] != text]:
         example = f"{quoted(merged[0])} as {quoted(spellings[identities[merged[0]]])}"
         notes.append(f"Merged {counted(len(merged), 'other spelling')} of ids, such as {example}.")
-    looks: dict[str, str] = {}
-    if twins := [
-        (twin, text) for text in ids if (twin := looks.setdefault(_look(text), text)) != text
-    ]:
+    first_alike: dict[str, str] = {}
+    pairs = [(first_alike.setdefault(_appearance(text), text), text) for text in ids]
+    if twins := [(first, text) for first, text in pairs if first != text]:
         notes.append(
             f"Kept apart {counted(len(twins), 'pair')} of ids that look alike, such as "
             f"{quoted(twins[0][0])} and {quoted(twins[0][1])}; spell each node one way."
@@ -59,7 +58,7 @@ def index_ids(texts: Sequence[str], notes: list[str]) -> tuple[list[str], dict[s
     return ids, {text: index[node] for text, node in identities.items()}
 
 
-def _look(text: str) -> str:
+def _appearance(text: str) -> str:
     """The id without case, accents, character width, punctuation, spaces and leading zeros."""
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text)).casefold()
     if re.fullmatch(r"[0-9](\.[0-9]+)?e[+-][0-9][0-9]", text):  # as a spreadsheet shows a number

@@ -10,12 +10,18 @@ from dopd_torch.readers.meshes.ids import index_ids
 from dopd_torch.readers.meshes.link_table import MAX_PDR, LinkTable, are_few, clipped, is_possible
 from dopd_torch.readers.messages import FilePath, Refusal, counted, names_the_file, quoted
 from dopd_torch.readers.tables.fields import Field, read_table
-from dopd_torch.readers.tables.quantities import read_quantities
+from dopd_torch.readers.tables.quantities import cell_digits, read_quantities
 from dopd_torch.readers.tables.table import Column, Floats, Integers, Mask, is_missing
 from dopd_torch.readers.tables.text import is_json, read_text
-from dopd_torch.readers.times.column import SECONDS_PER_UNIT, read_times
+from dopd_torch.readers.times.cells import parse_stamp, parse_time_of_day
+from dopd_torch.readers.times.day_order import is_day_first
+from dopd_torch.readers.times.zones import DAY, Seconds
 
 _PERCENT = dict.fromkeys(["percent", "pct", "percentage"], 0.01)
+_SECONDS_PER_UNIT = {
+    **dict.fromkeys(["s", "sec", "seconds", "utc"], 1.0),
+    **{"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0},
+}
 
 
 def _node_field(name: str, synonyms: str, holds: str) -> Field:
@@ -34,7 +40,7 @@ _FIELDS = [
         _PERCENT,
         holds="the share of packets delivered",
     ),
-    Field("datetime", "timestamp time ts t", SECONDS_PER_UNIT, required=False),
+    Field("datetime", "timestamp time ts t", _SECONDS_PER_UNIT, required=False),
     Field("date", required=False),
 ]
 
@@ -48,14 +54,14 @@ def read_links(path: FilePath) -> LinkTable:
     text, notes = read_text(path)
     if is_dump(text) or is_json(text):
         return read_mesh(text, notes)
-    columns = _measured_links(read_table(text, _FIELDS, notes), notes)
+    columns = _measured_links(read_table(text, _FIELDS, notes))
     pdr, possible = _delivery_ratios(columns["pdr"], notes)
     columns = _select(columns, possible)
     ids, src, dst = _index_nodes(columns["src"], columns["dst"], notes)
     return LinkTable(ids, src, dst, pdr, _times(columns, notes), notes)
 
 
-def _measured_links(columns: dict[str, Column], notes: list[str]) -> dict[str, Column]:
+def _measured_links(columns: dict[str, Column]) -> dict[str, Column]:
     src, dst, pdr = columns["src"], columns["dst"], columns["pdr"]
     _, sender, receiver = _index_nodes(src, dst, notes=[])
     reasons = {
@@ -65,10 +71,7 @@ def _measured_links(columns: dict[str, Column], notes: list[str]) -> dict[str, C
     }
     keep = np.ones(len(sender), dtype=bool)
     for reason, rows in reasons.items():
-        if len(lines := src.lines[rows & keep]):
-            notes.append(
-                f"Skipped {counted(len(lines), 'row')} with {reason} (first: line {lines[0]})."
-            )
+        src.note_any(rows & keep, "Skipped", f"with {reason}")
         keep &= ~rows
     if not keep.any():
         found = " or ".join(reason for reason, rows in reasons.items() if rows.any())
@@ -121,22 +124,21 @@ def _delivery_ratios(column: Column, notes: list[str]) -> tuple[Floats, Mask]:
         span = "0 to 100%" if in_percent[row] else "0 to 1"
         if not are_few(count, len(pdr)):
             cause = f"is out of range, in {count:,} of {counted(len(pdr), 'row')}"
-            raise column.refusal(
-                ~possible, cause, f"write every pdr from {span}, or remove those rows"
-            )
+            fix = f"write every pdr from {span}, or remove those rows"
+            raise column.refusal(~possible, cause, fix)
         notes.append(
             f"Skipped {counted(count, 'row')} with a pdr outside {span} "
-            f"(first: {quoted(column.texts[column.codes[row]])} in line {column.lines[row]})."
+            f"(first: {quoted(column.cell(row))} in line {column.lines[row]})."
         )
     if rescaled := (in_percent & possible).sum():
         notes.append(f"Rescaled {counted(rescaled, 'pdr value')} from percent.")
     return clipped(pdr[possible], notes), possible
 
 
-def _times(columns: dict[str, Column], notes: list[str]) -> Floats | None:
+def _times(columns: dict[str, Column], notes: list[str]) -> Seconds | None:
     clock, date = columns.get("datetime"), columns.get("date")
     candidates = [column for column in (clock, date) if column]
-    if clock and date:
+    if clock and date:  # Each pair of a date and a time that occurs is joined once.
         pairs, codes = np.unique(date.codes * len(clock.texts) + clock.codes, return_inverse=True)
         days, times = np.divmod(pairs, len(clock.texts))
         texts = [f"{date.texts[d]} {clock.texts[t]}" for d, t in zip(days, times, strict=True)]
@@ -144,7 +146,7 @@ def _times(columns: dict[str, Column], notes: list[str]) -> Floats | None:
         if not any(":" in text[:3] for text in clock.texts):  # not a mere time of day
             candidates.append(clock)
     for column in candidates:
-        if (seconds := read_times(column)) is not None:
+        if (seconds := _elapsed(column)) is not None:
             return seconds
     if candidates:
         notes.append(
@@ -152,3 +154,38 @@ def _times(columns: dict[str, Column], notes: list[str]) -> Floats | None:
             "write them like 2018-03-30T16:16:32."
         )
     return None
+
+
+def _elapsed(column: Column) -> Seconds | None:
+    """Seconds since the earliest row, or None unless all rows have one and the same reading."""
+    try:
+        seconds = _numeric_times(column) if cell_digits(column.texts[0]) else _clock_times(column)
+    except Refusal:
+        seconds = _clock_times(column)
+    return seconds - seconds.min() if (np.abs(seconds) <= 1e20).all() else None
+
+
+def _numeric_times(column: Column) -> Seconds:
+    seconds = read_quantities(column)
+    spreadsheet_days = ((seconds > 30_000) & (seconds < 70_000)).all()  # 1982 to 2091
+    if spreadsheet_days and column.heading in ("date", "datetime"):
+        return np.round(seconds * DAY, 3)
+    # As seconds these would be past the year 5000: Unix time in ms, us or ns.
+    while not column.unit and 1e11 < seconds.min() <= 1e20:
+        seconds /= 1000
+    return seconds
+
+
+def _clock_times(column: Column) -> Seconds:
+    doubts: list[str] = []
+    day_first = is_day_first([column], doubts)
+    clock, swapped, offset = column.numbers(lambda text: parse_stamp(text, day_first)).T
+    # 01/02/2024 does no harm as long as both readings space the rows alike.
+    is_sure = not doubts or np.ptp(clock - swapped) < 1e-3
+    if np.isnan(clock).all():
+        clock, offset = column.numbers(parse_time_of_day).T
+        # Without dates, a step back may be midnight or a row out of order.
+        is_sure = (np.diff(clock - np.nan_to_num(offset)) >= 0).all()
+    if not np.isnan(offset).all():
+        clock = clock - offset
+    return np.where(is_sure, clock, np.nan)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dopd_torch.readers.meshes.quality import Record, number
+from dopd_torch.readers.meshes.quality import number
+from dopd_torch.readers.tables.records import Record
 from dopd_torch.readers.tables.table import MAX_CELL_LENGTH
 
 _NESTED = ["value", "main", "properties", "nodeinfo", "flags", "location", "position"]

@@ -1,15 +1,12 @@
 """Turns the link metrics of mesh routing protocols into delivery ratios."""
 
-from typing import Any
-
 import numpy as np
 
 from dopd_torch.readers.meshes.link_table import MAX_PDR
 from dopd_torch.readers.messages import Refusal, counted, quoted
 from dopd_torch.readers.tables.header import simplified
+from dopd_torch.readers.tables.records import Record
 from dopd_torch.readers.tables.table import Floats, Mask
-
-Record = dict[str, Any]
 
 INVERSE_TQ = "inversetq"  # The metric 255 / TQ, of HopGlass and batadv-vis.
 
@@ -61,9 +58,8 @@ def delivery_ratios(graph: Record, links: list[Record], notes: list[str]) -> lis
         given = np.array([_given(links, there), _given(links, back)])
         if given.any(1).all():
             new = given.any(0) & ~both
-            ratios[:, new] = (
-                np.array([_column(links, there), _column(links, back)])[:, new] / perfect
-            )
+            stated = np.array([_column(links, there), _column(links, back)])
+            ratios[:, new] = stated[:, new] / perfect
             both |= new
     ratios = _rescaled(ratios, notes)
     for key in ("cost", "tcEdgeCost", "linkCost") if both.any() else ():
@@ -71,7 +67,7 @@ def delivery_ratios(graph: Record, links: list[Record], notes: list[str]) -> lis
         cost, quarter = _column(links, key), abs(ratios.clip(0, 1).prod(0) - 0.25) < 0.02
         ratios[:, (cost >= _OLSR_RAW[1]) | ((cost == _ETX[1]) & ~quarter)] = 0
     if not both.all():
-        ratios[0, ~both] = _one_figure(graph, links, bool(both.any()), notes)[~both]
+        ratios[0, ~both] = _from_single_metric(graph, links, bool(both.any()), notes)[~both]
     return [pair if two else pair[:1] for pair, two in zip(ratios.T.tolist(), both, strict=True)]
 
 
@@ -83,7 +79,9 @@ def _column(links: list[Record], key: str) -> Floats:
     return np.array([number(link.get(key)) for link in links])
 
 
-def _one_figure(graph: Record, links: list[Record], rated: bool, notes: list[str]) -> Floats:
+def _from_single_metric(
+    graph: Record, links: list[Record], rated: bool, notes: list[str]
+) -> Floats:
     """If other links are `rated`, one with no figure is not taken to be perfect."""
     protocol, metric = (simplified(str(graph.get(key) or "")) for key in ("protocol", "metric"))
     # NetJSON's links have a cost, in the graph's metric. Other links name their metric themselves.

@@ -25,7 +25,7 @@ def choose(
         actual = [source for source in sources if not _is_forecast(source)]
         if actual and (others := [source.name for source in sources if _is_forecast(source)]):
             notes.append(f"Left out the forecasts in {listed(others)}, for the actual values.")
-        return _holding(actual or sources, holds)
+        return _narrowed(actual or sources, holds)
     names = [wanted] if isinstance(wanted, str | int) else wanted
     found = [source for name in names for source in _named(sources, str(name), holds)]
     if not found:
@@ -33,7 +33,7 @@ def choose(
     return list(dict.fromkeys(found))
 
 
-def _holding(sources: list[Source], holds: str | None) -> list[Source]:
+def _narrowed(sources: list[Source], holds: str | None) -> list[Source]:
     """Narrows the choice by one test after another, and passes over a test that none meets."""
     tests: dict[str, list[Callable[[Source], object]]] = {
         "load": [lambda s: not s.is_rate, _is_load],
@@ -88,7 +88,7 @@ def _named(sources: list[Source], wanted: str, holds: str | None) -> list[Source
     ):
         if not (found := list(filter(matches, sources)) if target else []):
             continue
-        found = _holding([source for source in found if not _is_forecast(source)] or found, holds)
+        found = _narrowed([source for source in found if not _is_forecast(source)] or found, holds)
         if len({source.column for source in found}) > 1 and not all(map(is_label, found)):
             names = [source.name for source in found]
             fix = "give the whole heading" if len(set(names)) > 1 else "rename all but one of them"

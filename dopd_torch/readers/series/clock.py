@@ -36,7 +36,7 @@ def usual_step(times: Seconds) -> float:
     return float(finer.min(initial=common))
 
 
-def straighten(
+def find_timeline(
     stamps: Stamps, rows: Mask, at_end: bool, keys: Integers, repeats: Mask, zone: tzinfo | None
 ) -> Timeline:
     """The starts of `rows`. `keys` tell apart those of a long table, and `zone` is the user's."""
@@ -61,7 +61,7 @@ def straighten(
         raise dates.refusal(bare, "has no offset from UTC, as other rows do", fix)
     if step > HOUR and (own is None or np.ptp(offsets_at(own, clock)) > 0):
         return Timeline(clock - back, None)
-    second = _is_second(clock, keys, repeats)
+    second = _is_second_of_two(clock, keys, repeats)
     if own is None:
         return _without_zone(clock - back, second, step, notes)
     # An hour that ends as the clock changes is named by the old clock or by the new.
@@ -86,7 +86,7 @@ def straighten(
     return Timeline(to_instants(winter, clock)[0] - back, zone or winter)
 
 
-def _is_second(clock: Seconds, keys: Integers, repeats: Mask) -> Mask:
+def _is_second_of_two(clock: Seconds, keys: Integers, repeats: Mask) -> Mask:
     """The later of two rows with one clock time: the one marked so, or else by the file's order."""
     moves = np.sign(np.diff(clock))
     direction = -1 if (moves < 0).sum() > 2 * (moves > 0).sum() + 1 else 1

@@ -51,7 +51,7 @@ class Source:
         return bool(re.search("/|^per ", self.unit) or _RATE.search(self.column.heading))
 
 
-def sort_columns(export: Export) -> tuple[list[Column], list[Column]]:
+def values_and_labels(export: Export) -> tuple[list[Column], list[Column]]:
     """The columns of values, and those of labels."""
     values: list[Column] = []
     labels: list[Column] = []
@@ -102,23 +102,23 @@ def find_keys(labels: list[Column], clock: Seconds) -> tuple[list[Column], Integ
 
 
 def list_sources(
-    values: list[Column], labels: list[Column], by: list[Column], keys: Integers
+    values: list[Column], labels: list[Column], key_columns: list[Column], keys: Integers
 ) -> list[Source]:
     first_rows = np.sort(np.unique(keys, return_index=True)[1])
     if len(first_rows) * len(values) > MAX_COLUMNS:
         cause = f"over the limit of {MAX_COLUMNS:,} columns or zones"
         raise Refusal(cause, "use a part of it")
     units = [column for column in labels if re.fullmatch(r"(?:\w+ )?units?|uom", column.heading)]
-    units = [column for column in units if column not in by]
-    kinds = [column for column in by if not _NAMES_A_PLACE.search(column.heading)]
+    units = [column for column in units if column not in key_columns]
+    kinds = [column for column in key_columns if not _NAMES_A_PLACE.search(column.heading)]
     # CAISO heads every value MW, and says in a label that it is a price.
     priced = any(_PRICE_ITEM.search(text) for column in labels for text in column.texts[:100])
     stated = {c: "per MWh" if priced and c.heading == "mw" else _unit(c) for c in values}
     sources = []
     for column in values:
         for row in first_rows:
-            cells = tuple(key.cell(row) for key in by)
-            name = " ".join(cells if by and len(values) == 1 else (*cells, column.name)).strip()
+            cells = tuple(key.cell(row) for key in key_columns)
+            name = " ".join(cells if cells and len(values) == 1 else (*cells, column.name)).strip()
             about = " ".join([column.heading, *(words(kind.cell(row)) for kind in kinds)])
             unit = stated[column] or (units[0].cell(row) if units and len(values) == 1 else "")
             sources.append(Source(name, column, unit, int(keys[row]), cells, about))
@@ -143,14 +143,14 @@ def find_total(sources: list[Source], values: Floats, are_loads: bool) -> int | 
     return total if miss < 1e-3 and (named or are_loads or sources[total].labels) else None
 
 
-def are_zones(sources: list[Source], by: list[Column], known: Mask) -> bool:
+def are_zones(sources: list[Source], key_columns: list[Column], known: Mask) -> bool:
     """Whether these are the loads of a long table's zones, with no total among them."""
     # A zone that begins after another has ended may be that one renamed, or misspelt.
     if known.argmax(axis=0).max() >= len(known) - known[::-1].argmax(axis=0).max():
         return False
     first = sources[0]
     is_load = in_megawatts(first.unit) or LOAD.search(first.column.heading)
-    places = all(_NAMES_A_PLACE.search(column.heading) for column in by)
+    places = all(_NAMES_A_PLACE.search(column.heading) for column in key_columns)
     alike = all(source.column is first.column and source.unit == first.unit for source in sources)
     totals = any(_TOTAL.search(words(" ".join(source.labels))) for source in sources)
     return bool(len(sources) > 1 and is_load and places and alike and not (totals or first.is_rate))

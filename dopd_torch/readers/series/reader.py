@@ -13,7 +13,7 @@ from dopd_torch.errors import InputError
 from dopd_torch.readers.messages import FilePath, Refusal, counted, listed, names_the_file, quoted
 from dopd_torch.readers.series import columns
 from dopd_torch.readers.series.choice import choose
-from dopd_torch.readers.series.clock import straighten
+from dopd_torch.readers.series.clock import find_timeline
 from dopd_torch.readers.series.columns import Source, in_megawatts
 from dopd_torch.readers.series.steps import fill_gaps, find_steps, note_mostly_filled
 from dopd_torch.readers.series.times import TIME_WORD, marked_repeats, read_row_times
@@ -21,6 +21,7 @@ from dopd_torch.readers.tables.export import Export, read_export
 from dopd_torch.readers.tables.header import width_of, words
 from dopd_torch.readers.tables.table import Column, Floats, Mask, is_blank
 from dopd_torch.readers.times.cells import DATE
+from dopd_torch.readers.times.stamps import Stamps
 from dopd_torch.readers.times.zones import HOUR, named_zone
 
 
@@ -60,25 +61,23 @@ def read_series(
     """
     if holds not in (None, "load", "price"):
         raise InputError(f"holds {quoted(str(holds))} is unknown; use load or price.")
-    given = None if zone is None else named_zone(zone)
+    given_zone = None if zone is None else named_zone(zone)
     tests = [_names_a_time, _stands_above_dates]
     export = read_export(path, tests, lambda _: True, _dated_records, "time,load_mw")
     notes = export.notes
     stamps, length, at_end = read_row_times(export)
-    numeric, labels = columns.sort_columns(export)
-    by, keys = columns.find_keys(labels, stamps.clock)
-    sources = choose(columns.list_sources(numeric, labels, by, keys), column, holds)
+    numeric, labels = columns.values_and_labels(export)
+    key_columns, keys = columns.find_keys(labels, stamps.clock)
+    sources = choose(columns.list_sources(numeric, labels, key_columns, keys), column, holds)
     amounts = {c: _amounts(export, c) for c in dict.fromkeys(source.column for source in sources)}
 
     wanted = np.isin(keys, [source.key for source in sources])
     has_value = ~np.isnan(list(amounts.values())).all(axis=0)
-    rows = _dated(wanted & has_value, np.isnan(stamps.clock), stamps.date)
-    outside = (stamps.clock < stamps.clock[rows].min()) | (stamps.clock > stamps.clock[rows].max())
-    if count := (wanted & outside).sum():
-        notes.append(f"Left out {counted(count, 'row')} with no value at the start or the end.")
+    rows = _usable_rows(wanted, has_value, stamps)
     keys = keys[rows]
-    line = straighten(stamps, rows, at_end, keys, marked_repeats(export)[rows], given)
-    steps = find_steps(line.start, length[rows], keys, len(sources), stamps.date.select(rows))
+    timeline = find_timeline(stamps, rows, at_end, keys, marked_repeats(export)[rows], given_zone)
+    steps = find_steps(timeline.start, length[rows], keys, len(sources), stamps.date.select(rows))
+    clock = timeline.clock(steps.time)
 
     cells = []
     for source in sources:
@@ -87,16 +86,14 @@ def read_series(
         factor, is_energy = in_megawatts(source.unit) or (1.0, False)
         cells.append((own, amount * factor * (HOUR / steps.length[own] if is_energy else 1)))
     _note_units(sources, notes)
-    clock = line.clock(steps.time)
     values = steps.place(cells)
 
-    additive = columns.are_zones(sources, by, ~np.isnan(values))
-    kept = (~np.isnan(values)).sum(axis=0) > 0
-    if not kept.all():
-        empty = [source.name for source, has in zip(sources, kept, strict=True) if not has]
+    additive = columns.are_zones(sources, key_columns, ~np.isnan(values))
+    kept = ~np.isnan(values).all(axis=0)
+    if empty := [sources[k].name for k in np.flatnonzero(~kept)]:
         notes.append(f"Left out {listed(empty)}, for lack of values.")
     total = columns.find_total(sources, values, are_loads=holds == "load")
-    if total is not None and (column is None or by):
+    if total is not None and (column is None or key_columns):
         notes.append(f"Left out {quoted(sources[total].name)}, which is the sum of the others.")
         kept[total], additive = False, True
     sources, values = [sources[k] for k in np.flatnonzero(kept)], values[:, kept]
@@ -105,7 +102,7 @@ def read_series(
     return Series(
         time=steps.time.astype("datetime64[s]"),
         step_seconds=steps.seconds,
-        zone=line.zone,
+        zone=timeline.zone,
         names=names,
         values=fill_gaps(values, steps.seconds, clock, notes),
         units=["MW" if in_megawatts(source.unit) else source.unit for source in sources],
@@ -155,17 +152,23 @@ def _amounts(export: Export, column: Column) -> Floats:
     return amounts
 
 
-def _dated(rows: Mask, undated: Mask, dates: Column) -> Mask:
-    """The rows that have a time. A few may lack one, such as a line of averages."""
+def _usable_rows(wanted: Mask, has_value: Mask, stamps: Stamps) -> Mask:
+    """The wanted rows with a value and a time. A few may lack one, such as a line of averages."""
+    rows, clock, dates = wanted & has_value, stamps.clock, stamps.date
     if not rows.any():
         raise Refusal("the chosen columns have no values", "choose another")
-    lost = rows & undated
+    lost = rows & np.isnan(clock)
     broken = lost & dates.where(re.compile(r"\d").search)
     if broken.sum() > rows.sum() / 100 or (lost == rows).all():
         fix = "write it as 2024-03-14 08:00, or remove the row"
         raise dates.refusal(broken if broken.any() else lost, "has no valid date and time", fix)
     dates.note_any(lost, "Skipped", "with no valid time")
-    return rows & ~undated
+    rows &= ~lost
+    outside = (clock < clock[rows].min()) | (clock > clock[rows].max())
+    if count := (wanted & outside).sum():
+        left_out = counted(count, "row")
+        dates.notes.append(f"Left out {left_out} with no value at the start or the end.")
+    return rows
 
 
 def _note_units(sources: list[Source], notes: list[str]) -> None:

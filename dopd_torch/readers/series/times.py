@@ -54,10 +54,12 @@ def read_row_times(export: Export) -> tuple[Stamps, Seconds, bool]:
     """The rows' stamps, their lengths (NaN where not given), and whether the stamps are ends."""
     dates = list(filter(_is_date, export.columns))
     dates = [column for column in dates if not _NOT_THE_TIME.search(column.heading)] or dates
-    days = read_dates([half for date in dates or [_joined_date(export)] for half in _halves(date)])
+    days = read_dates(
+        [half for date in dates or [_joined_date(export)] for half in _starts_and_ends(date)]
+    )
     # A day that runs to 25:00 numbers its hours, and shows no clock.
     clocks = [column for column in filter(_is_clock, export.columns) if "25:00" not in column.texts]
-    clocks = [half for column in clocks for half in _halves(column)]
+    clocks = [half for column in clocks for half in _starts_and_ends(column)]
     timed = [stamps for stamps in days if (stamps.clock % DAY > 0).any()]
     timed = timed or [_days_for(clock, days).at(clock) for clock in clocks]
     numbered = None if timed else _numbered(export, days[0])
@@ -132,7 +134,7 @@ def _days_for(clock: Column, days: list[Stamps]) -> Stamps:
     return next((stamps for stamps in days if _is_end(stamps.date) == _is_end(clock)), days[0])
 
 
-def _halves(column: Column) -> list[Column]:
+def _starts_and_ends(column: Column) -> list[Column]:
     """A column of intervals as one of starts and one of ends."""
 
     def split(text: str) -> tuple[str, str]:

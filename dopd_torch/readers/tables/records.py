@@ -6,6 +6,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 from dopd_torch.readers.messages import Refusal
 from dopd_torch.readers.tables.table import Column, gather
@@ -19,7 +20,7 @@ _STRAY_BACKSLASH = re.compile(r"\\(?:(?=x[89])|(?<=[^\0-\x7f].)|(?<=\\x[89]..))"
 _NEXT_VALUE = re.compile(r"[^\s,]")
 _NUMBER_BY_KEY = re.compile(r"""['"](\w+)['"]: ?(-?[\d.]+)""")
 
-Record = dict[str, object]
+Record = dict[str, Any]
 # How well a list suits a reader, by its objects' keys and their number.
 Fit = Callable[[list[str], int], float]
 
