@@ -74,7 +74,7 @@ def find_keys(labels: list[Column], clock: Seconds) -> tuple[list[Column], Integ
             codes = np.unique(codes * len(column.texts) + texts, return_inverse=True)[1]
         return codes
 
-    def shape(columns: list[Column]) -> tuple[int, float]:
+    def coverage(columns: list[Column]) -> tuple[int, float]:
         """How many cells of the table of times and keys have a row, and what share of all."""
         cells, keys = (int(joined(codes, columns).max()) + 1 for codes in (times, 0 * times))
         return cells, cells / keys / (times.max() + 1)
@@ -83,19 +83,22 @@ def find_keys(labels: list[Column], clock: Seconds) -> tuple[list[Column], Integ
     few = [column for column in labels if 1 < len(column.texts) <= 0.75 * len(clock)]
     few = [column for column in few if not re.search("flag|dst|repeat", column.heading)]
     chosen: list[Column] = []
-    while (now := shape(chosen))[0] < len(clock):
+    filled, density = coverage(chosen)
+    while filled < len(clock):
         # A counter of blocks tells rows apart too, but each of its values lasts only a while. So
         # the label that leaves the table fullest comes first, and a name before a number.
         merits = {}
         for column in few:
-            cells, share = shape([*chosen, column])
-            if cells >= 1.2 * now[0] or (cells > now[0] and share > 0.98 * now[1]):
+            cells, share = coverage([*chosen, column])
+            if cells >= 1.2 * filled or (cells > filled and share > 0.98 * density):
                 merits[column] = round(share, 1), not is_numeric(column), cells
         if not merits:
             break
         chosen.append(max(merits, key=merits.__getitem__))
+        filled, density = coverage(chosen)
     for column in chosen[:-1]:  # A node's name makes its kind needless.
-        if shape(rest := [other for other in chosen if other is not column])[0] == now[0]:
+        rest = [other for other in chosen if other is not column]
+        if coverage(rest)[0] == filled:
             chosen = rest
     chosen.sort(key=labels.index)
     return chosen, joined(0 * times, chosen)

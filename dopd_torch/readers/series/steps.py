@@ -27,6 +27,7 @@ class Steps:
         repeats, differs = np.zeros((2, len(self.index)), dtype=bool)
         for column, (rows, amounts) in enumerate(cells):
             known = ~np.isnan(amounts) & (self.index[rows] >= 0)
+            # A row that is longer than a step is repeated for each step that it covers.
             counts = np.maximum(self.length[rows[known]] // self.seconds, 1).astype(np.int64)
             rows, amounts = np.repeat(rows[known], counts), np.repeat(amounts[known], counts)
             within = np.arange(len(rows)) - np.repeat(counts.cumsum() - counts, counts)
@@ -54,6 +55,7 @@ def find_steps(start: Seconds, length: Seconds, keys: Integers, width: int, date
         start = np.round(start / 60) * 60
     length = np.where(length > 60, np.ceil(length / 60) * 60, np.where(length > 0, length, np.nan))
     step = usual_step(start)
+    # Each key's rows are moved millennia apart, so that none runs into another key's.
     length = _without_clock_changes(start + keys * 1e11, length)
     if not np.isnan(length).all():
         edges = np.concatenate([start, (start + length)[~np.isnan(length)]]) - start.min()

@@ -36,6 +36,7 @@ _PARTS = {
         "period": "period|periodo|sp|interval|half hour",
     }.items()
 }
+_PERIOD_LENGTHS = (HOUR, 1800, 900, 600, 300, 60)
 _INTERVAL = re.compile(r"(.*\d.*?)(?: [-\u2013] | to |(?<=[\dZ])/(?=\d{4}-))(.*\d[:.]\d.*)")
 _ZONE = re.compile(rf"{ZONE_NAME.pattern}| \(?[A-Z]{{3,4}}\)?$")
 _HOURS = re.compile(r"(\d\d?)(?::(\d\d))? ?[-\u2013] ?(\d\d?)(?::(\d\d))?")
@@ -62,8 +63,8 @@ def read_row_times(export: Export) -> tuple[Stamps, Seconds, bool]:
     clocks = [half for column in clocks for half in _starts_and_ends(column)]
     timed = [stamps for stamps in days if (stamps.clock % DAY > 0).any()]
     timed = timed or [_days_for(clock, days).at(clock) for clock in clocks]
-    numbered = None if timed else _numbered(export, days[0])
-    stamps, length, at_end = numbered or _best_of(timed or days, whole_days=not timed)
+    numbered = None if timed else _from_period_numbers(export, days[0])
+    stamps, length, at_end = numbered or _starts_or_ends(timed or days, whole_days=not timed)
     for column in export.columns:
         if ZONE_HEADING.search(column.heading) and not all(map(is_blank, column.texts)):
             return stamps.in_zones_of(column), length, at_end
@@ -79,7 +80,7 @@ def marked_repeats(export: Export) -> Mask:
     return marked
 
 
-def _best_of(found: list[Stamps], whole_days: bool) -> tuple[Stamps, Seconds, bool]:
+def _starts_or_ends(found: list[Stamps], whole_days: bool) -> tuple[Stamps, Seconds, bool]:
     """Chooses among starts and ends, in UTC and on the local clock."""
     starts = [stamps for stamps in found if not _is_end(stamps.time)]
     ends = [stamps for stamps in found if _is_end(stamps.time)]
@@ -89,7 +90,7 @@ def _best_of(found: list[Stamps], whole_days: bool) -> tuple[Stamps, Seconds, bo
     elif any(map(_is_absolute, ends)) and not surely_starts:  # the same ends on the local clock
         starts, ends = [], ends + starts
 
-    # A stamp with an offset is surest, and a local one beside it shows the file's own clock.
+    # A stamp with an offset is surest.
     stamps, *others = sorted(starts or ends, key=lambda stamps: not _is_absolute(stamps))
     end = next((end for end in ends if starts and end.zone == stamps.zone), None)
     length = np.full(len(stamps.clock), np.nan)
@@ -97,16 +98,21 @@ def _best_of(found: list[Stamps], whole_days: bool) -> tuple[Stamps, Seconds, bo
         length = end.clock - stamps.clock - np.nan_to_num(end.offset - stamps.offset)
         overnight = np.nan if stamps.time is stamps.date else length % DAY
         length = np.where(length > 0, length, overnight)
-    if stamps.zone is UTC or (stamps.offset == 0).all():
-        for local in others:
-            offset = local.clock - stamps.clock
-            if (np.abs(offset) <= 14 * HOUR).all() and np.ptp(offset) <= HOUR and offset.any():
-                stamps = replace(stamps, clock=local.clock, offset=offset, zone=local.zone)
-                break
+    stamps = _on_local_clock(stamps, others)
     # Times of day that run up to 24:00 and never show 00:00 are ends, whatever their heading.
     to_24 = any(re.search(r"(?:^|[ T])24:00", text) for text in stamps.time.texts)
     from_0 = any(re.search(r"(?:^|[ T])0?0:00", text) for text in stamps.time.texts)
     return stamps, length, not starts or (to_24 and not from_0 and not end)
+
+
+def _on_local_clock(stamps: Stamps, others: list[Stamps]) -> Stamps:
+    """Beside times in UTC, a column that keeps its distance shows the file's own clock."""
+    if stamps.zone is UTC or (stamps.offset == 0).all():
+        for local in others:
+            offset = local.clock - stamps.clock
+            if (np.abs(offset) <= 14 * HOUR).all() and np.ptp(offset) <= HOUR and offset.any():
+                return replace(stamps, clock=local.clock, offset=offset, zone=local.zone)
+    return stamps
 
 
 def _is_end(column: Column) -> bool:
@@ -146,14 +152,14 @@ def _starts_and_ends(column: Column) -> list[Column]:
     def split_times(text: str) -> tuple[str, str]:
         if hours := _HOURS.fullmatch(text):
             return f"{hours[1]}:{hours[2] or '00'}", f"{hours[3]}:{hours[4] or '00'}"
-        if not (both := _INTERVAL.fullmatch(text) or (tight and tight.fullmatch(text))):
+        if not (both := _INTERVAL.fullmatch(text) or (unspaced and unspaced.fullmatch(text))):
             return text, ""
         day = re.match(r"\S+[ T]", both[1]) if CLOCK.fullmatch(both[2][:8]) else None
         return both[1], both[2] if not day or len(both[2]) > 11 else day[0] + both[2]
 
     # 00:00-01:00 is an interval if its end moves on, and else a time with an offset.
     endings = {text[-6:] for text in column.texts[:100] if re.search(r":\d\d-\d\d:\d\d$", text)}
-    tight = re.compile(r"(.*:\d\d)-(\d\d:\d\d)") if len(endings) > 2 else None
+    unspaced = re.compile(r"(.*:\d\d)-(\d\d:\d\d)") if len(endings) > 2 else None
     if not column.mostly(lambda text: split(text)[1]):
         return [column]
     starts, ends = zip(*map(split, column.texts), strict=True)
@@ -164,14 +170,14 @@ def _starts_and_ends(column: Column) -> list[Column]:
     ]
 
 
-def _part(export: Export, name: str) -> Column | None:
+def _date_part(export: Export, name: str) -> Column | None:
     named = (column for column in export.columns if _PARTS[name].fullmatch(column.heading))
     small = re.compile(r"\d{1,4}(?:[.,]0+|:00)?[A-Za-z]?").fullmatch  # 02X is a repeated hour
     return next((column for column in named if column.mostly(small)), None)
 
 
 def _joined_date(export: Export) -> Column:
-    parts = [part for name in ("year", "month", "day") if (part := _part(export, name))]
+    parts = [part for name in ("year", "month", "day") if (part := _date_part(export, name))]
     if len(parts) < 3:
         fix = "add a column such as time, with 2024-03-14 08:00, or Year, Month, Day and Period"
         raise Refusal("no column holds dates", fix)
@@ -180,16 +186,16 @@ def _joined_date(export: Export) -> Column:
     return replace(parts[0], name="date", texts=texts, codes=codes.ravel())
 
 
-def _numbered(export: Export, days: Stamps) -> tuple[Stamps, Seconds, bool] | None:
+def _from_period_numbers(export: Export, days: Stamps) -> tuple[Stamps, Seconds, bool] | None:
     """Times from the numbers of hours or periods in the day."""
-    hour, minute, period = (_part(export, name) for name in ("hour", "minute", "period"))
+    hour, minute, period = (_date_part(export, name) for name in ("hour", "minute", "period"))
     if not (column := hour or period):
         return None
     number = _counts(export, column)
     lowest, highest = np.nanmin(number), np.nanmax(number)
     step: float = HOUR
     if not hour:
-        fits = [length for length in (HOUR, 1800, 900, 600, 300, 60) if highest * length <= 90_000]
+        fits = [length for length in _PERIOD_LENGTHS if highest * length <= 25 * HOUR]
         step = min([*fits[:1], 1800 if "settlement" in column.heading else HOUR])
     says_start = _START.search(column.heading)
     from_one = not hour or _END.search(column.heading) or lowest == 1 or highest >= 24

@@ -42,8 +42,9 @@ def read_quantities(column: Column, below_thousand: bool = False) -> Floats:
     if not below_thousand and (doubtful := digits.where(DOUBTFUL.fullmatch)).any():
         marks = decimal_marks(digits)
         # With nothing else to go by, 7.400 is a decimal in kW, but may be thousands in W.
-        fits = digits.where(lambda text: {text[-4:-3]} == (marks or {"."}))
-        refuse_doubtful(column, doubtful & ~(fits & (bool(marks) | (factors >= 1))))
+        has_the_mark = digits.where(lambda text: {text[-4:-3]} == (marks or {"."}))
+        is_decimal = has_the_mark if marks else has_the_mark & (factors >= 1)
+        refuse_doubtful(column, doubtful & ~is_decimal)
     with np.errstate(over="ignore"):
         values = to_numbers(digits) * factors
     column.refuse_any(~np.isfinite(values), "is not a number", "write one, or remove the row")

@@ -32,6 +32,7 @@ _TIME = re.compile(
 ZONE_NAME = re.compile(r" ?\[.*\]$| ?\([^()]{5,}\)$| [A-Za-z]+/[A-Za-z_/]+$| \(?[ECMP]P?T\)?$")
 _REMARK = re.compile(rf"\*$| DST$| UHR$|{ZONE_NAME.pattern}")
 _SPREADSHEET_DAYS = re.compile(r"[3-6]\d{4}(?:[.,]\d+)?")  # 1982 to 2091
+_SPREADSHEET_1970 = 25_569
 _UNIX_TIME = re.compile(r"(1\d{9})(?:\d{3}){0,3}(?:\.\d+)?")
 _LENGTH_ON_A_CLOCK = re.compile(
     r"'?(?:(\d+) ?(?:days?,? |d ?|[.:](?=\d+:\d+:)))?(\d+):(\d\d?)(?::(\d\d?))?(?:\.\d+)?"
@@ -45,7 +46,7 @@ _LENGTH_IN_WORDS = re.compile(
 def parse_stamp(text: str, day_first: bool = True) -> tuple[float, float, float]:
     """The clock time, the same with day and month exchanged, and the offset from UTC."""
     if _SPREADSHEET_DAYS.fullmatch(text):
-        clock = round((float(text.replace(",", ".")) - 25_569) * DAY)
+        clock = round((float(text.replace(",", ".")) - _SPREADSHEET_1970) * DAY)
         year, month, day = map(str, gmtime(clock)[:3])
         return clock, _midnight(year, day, month) + clock % DAY, np.nan
     if unix := _UNIX_TIME.fullmatch(text):

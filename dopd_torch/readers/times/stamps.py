@@ -43,7 +43,7 @@ class Stamps:
 
     def in_zones_of(self, column: Column) -> "Stamps":
         """Applies a column of zones' names, abbreviations or offsets."""
-        offset, zone, most, unknown = self.offset.copy(), self.zone, 0, []
+        offset, zone, most_rows, unknown = self.offset.copy(), self.zone, 0, []
         if zone is UTC:
             offset, zone = np.nan_to_num(offset), None
         shift = np.zeros(len(offset))
@@ -59,8 +59,8 @@ class Stamps:
                 if self.zone not in (None, place) or sum(map(bool, column.texts)) > 1:
                     clock = self.clock[bare]
                     offset[bare] = clock - to_instants(self.zone or place, clock)[0]
-                if rows.sum() > most:
-                    zone, most = place, rows.sum()
+                if rows.sum() > most_rows:
+                    zone, most_rows = place, rows.sum()
             elif text:
                 unknown.append(text)
         if unknown:
