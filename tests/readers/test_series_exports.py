@@ -252,3 +252,36 @@ def test_the_reported_series(shared_data):
     assert (len(load.time), load.values.mean()) == (12, 538.5)
     solar = read_series(folder / "series_zone_in_cell.csv")
     assert (solar.time[0], solar.zone) == (datetime(2031, 7, 14, 2), ZoneInfo("Europe/Brussels"))
+
+
+@pytest.mark.parametrize(
+    ("heading", "offset"),
+    [
+        ("time (Etc/GMT+5)", "-05:00"),
+        ("time (UTC\u221205:00)", "-05:00"),
+        ("time (UTC\u201305:00)", "-05:00"),
+        ("time (UTC+9.5)", "+09:30"),
+        ("Date/Time (Asia/Tokyo)", "+09:00"),
+        ("Time (Australian Eastern Standard Time)", ""),
+    ],
+)
+def test_a_heading_is_not_taken_for_another_zone(heading, offset):
+    series = read(table(f"{heading},load", "2024-03-14 {h}:00,{mw}"))
+    assert series.label(0) == f"2024-03-14T00:00:00{offset}"
+
+
+@pytest.mark.parametrize(
+    ("heading", "factor"), [("load (TWh)", 1e6), ("loadTWh", 1e6), ("NETWh", 1e-6), ("TW", 1)]
+)
+def test_terawatt_hours_are_not_watt_hours(heading, factor):
+    series = read(table(f"time,{heading}", "2024-03-14 {h}:00,2"))
+    assert series.values[0, 0] == pytest.approx(2 * factor)
+
+
+def test_a_unit_column_that_changes_within_a_series_is_refused():
+    units = {"A": ["kW", "MW", "MW"], "B": ["MW", "megawatts", ""]}
+    rows = [f"2024-03-14 {h}:00,{zone},2,{units[zone][h]}" for zone in units for h in range(3)]
+    text = "\n".join(["time,zone,load,unit", *rows])
+    with pytest.raises(InputError, match=r"line 3: unit 'MW' is another unit.*use one unit"):
+        read(text)
+    assert read(text, column="B").values.tolist() == [[2]] * 3

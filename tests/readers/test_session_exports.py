@@ -227,3 +227,19 @@ def test_the_reported_logs(shared_data, name, count, chargers, kwh):
             "10 Jun",
             "03 Jun",
         ]
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "minutes"),
+    [
+        ("duration", ["2 h", "3 h", "45 min"], [120, 180, 45]),
+        ("duration", ["2 H", "30 Min", "45 Min"], [120, 30, 45]),
+        ("duration (h)", ["30 min", "2", "3"], [30, 120, 180]),
+        ("Duration (mm:ss)", ["45:30", "120:00", "1:05:00"], [45.5, 120, 65]),
+        ("Duration (h:mm:ss)", ["4:30", "1:05:00"], [270, 65]),
+    ],
+)
+def test_each_duration_is_read_in_its_own_unit(heading, cells, minutes):
+    rows = [f"{k},2024-03-14 08:00,{cell},5" for k, cell in enumerate(cells)]
+    log = read("\n".join([f"charger,arrival,{heading},kwh", *rows]))
+    assert ((log.departure - log.arrival).astype(int) / 60).tolist() == minutes

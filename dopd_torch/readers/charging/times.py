@@ -3,13 +3,15 @@
 import re
 from dataclasses import replace
 from datetime import UTC, tzinfo
+from functools import lru_cache
 
 import numpy as np
 
 from dopd_torch.readers.charging.columns import candidates, rank, ranked_groups
 from dopd_torch.readers.messages import Refusal, counted, quoted
 from dopd_torch.readers.tables.export import Export, is_numeric
-from dopd_torch.readers.tables.table import Column
+from dopd_torch.readers.tables.quantities import cell_unit
+from dopd_torch.readers.tables.table import Column, Floats
 from dopd_torch.readers.times.cells import CLOCK, parse_duration, parse_stamp
 from dopd_torch.readers.times.day_order import unswapped
 from dopd_torch.readers.times.stamps import ZONE_HEADING, Stamps, has_dates, read_dates
@@ -140,20 +142,33 @@ def _instants(stamps: Stamps, zone: tzinfo | None, after: Seconds | float = -np.
 def _durations(export: Export, role: str) -> tuple[Seconds, str] | None:
     """Seconds, and for a note their column with what was assumed of its unit."""
     for column in candidates(export.columns, role):
-        name = quoted(column.name)
+        if is_numeric(column) and not has_dates(column):
+            amounts = export.amounts(column)
+            usual, assumed = _usual_unit(column, amounts)
+            units = column.numbers(lambda text: _seconds_in(cell_unit(text).lower()))
+            return amounts * np.where(units > 0, units, usual), quoted(column.name) + assumed
         if not is_numeric(column) and column.mostly(lambda text: parse_duration(text) >= 0):
-            return column.numbers(parse_duration), name
-        if not is_numeric(column) or has_dates(column):
-            continue
-        amounts = export.amounts(column)
-        for names, seconds in _SECONDS_IN.items():
-            in_cells = column.mostly(re.compile(rf"\d ?(?:{names})$").search)
-            if in_cells or re.search(rf"\b(?:{names})$", column.heading):
-                return amounts * seconds, name
-        if "hh mm" in column.heading:  # a spreadsheet's fraction of a day
-            return amounts * DAY, f"{name}, read as days"
-        usual = np.median(amounts[amounts > 0]) if (amounts > 0).any() else 0
-        unit = "hours" if usual <= 20 else "minutes" if usual <= 1200 else "seconds"
-        seconds = {"hours": HOUR, "minutes": 60, "seconds": 1}[unit]
-        return amounts * seconds, f"{name}, read as {unit}; its heading may name another unit"
+            seconds = column.numbers(parse_duration)
+            if "mm ss" in column.heading and " h" not in column.heading:  # 45:30 has no hours.
+                seconds[column.where(lambda text: text.count(":") == 1)] /= 60
+            return seconds, quoted(column.name)
     return None
+
+
+@lru_cache
+def _seconds_in(unit: str) -> float:
+    """0 for what is no unit of time."""
+    return next((seconds for names, seconds in _SECONDS_IN.items() if re.fullmatch(names, unit)), 0)
+
+
+def _usual_unit(column: Column, amounts: Floats) -> tuple[float, str]:
+    """The seconds in a duration that has no unit of its own, and what to note of a guess."""
+    for names, seconds in _SECONDS_IN.items():
+        in_cells = column.mostly(re.compile(rf"\d ?(?:{names})$", re.I).search)
+        if in_cells or re.search(rf"\b(?:{names})$", column.heading):
+            return seconds, ""
+    if "hh mm" in column.heading:  # a spreadsheet's fraction of a day
+        return DAY, ", read as days"
+    median = np.median(amounts[amounts > 0]) if (amounts > 0).any() else 0
+    unit = "hours" if median <= 20 else "minutes" if median <= 1200 else "seconds"
+    return _seconds_in(unit), f", read as {unit}; its heading may name another unit"

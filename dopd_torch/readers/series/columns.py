@@ -15,8 +15,8 @@ from dopd_torch.readers.times.zones import Seconds
 
 MAX_COLUMNS = 20_000
 
-_POWER = re.compile(r"(?:([kmg]?)w|(kilo|mega|giga)?watts?)( ?h(?:ours?|r)?)?", re.I)
-_MEGA = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
+_POWER = re.compile(r"(?:([kmg]?|t(?=wh))w|(kilo|mega|giga)?watts?)( ?h(?:ours?|r)?)?", re.I)
+_MEGA = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
 _PLACE = r"zone|area|region|bus|node|name|location|country|state|authority|respondent|subba|ba"
 _NAMES_A_PLACE = re.compile(rf"\b(?:{_PLACE}|pnode|point|hub)\b|regionid")
 _LABEL = re.compile(
@@ -44,6 +44,7 @@ class Source:
     key: int
     labels: tuple[str, ...]  # the cells that make up the key
     about: str  # the words of its heading, and of the labels that name no place
+    unit_cells: Column | None  # where a column of its own gives the unit
 
     @property
     def is_rate(self) -> bool:
@@ -123,8 +124,9 @@ def list_sources(
             cells = tuple(key.cell(row) for key in key_columns)
             name = " ".join(cells if cells and len(values) == 1 else (*cells, column.name)).strip()
             about = " ".join([column.heading, *(words(kind.cell(row)) for kind in kinds)])
-            unit = stated[column] or (units[0].cell(row) if units and len(values) == 1 else "")
-            sources.append(Source(name, column, unit, int(keys[row]), cells, about))
+            unit_cells = units[0] if units and len(values) == 1 and not stated[column] else None
+            unit = unit_cells.cell(row) if unit_cells else stated[column]
+            sources.append(Source(name, column, unit, int(keys[row]), cells, about, unit_cells))
     return sources
 
 
@@ -132,6 +134,14 @@ def in_megawatts(unit: str) -> tuple[float, bool] | None:
     """For a power or an energy, its factor to MW or MWh, and whether it is an energy."""
     power = _POWER.fullmatch(unit)
     return (_MEGA[(power[1] or power[2] or "")[:1].lower()], bool(power[3])) if power else None
+
+
+def refuse_changing_unit(source: Source, keys: Integers, rows: Mask) -> None:
+    """A source takes its unit from its first row, so a later kW must not pass for its MW."""
+    if source.unit_cells and (first := in_megawatts(source.unit)):
+        other = source.unit_cells.where(lambda unit: (in_megawatts(unit) or first)[0] != first[0])
+        cause, fix = "is another unit than earlier rows have", "use one unit throughout"
+        source.unit_cells.refuse_any(rows & other & (keys == source.key), cause, fix)
 
 
 def find_total(sources: list[Source], values: Floats, are_loads: bool) -> int | None:
@@ -175,5 +185,5 @@ def _unit(column: Column) -> str:
         # Price (MWh) is per MWh.
         stated = [f"per {text}" if in_megawatts(text) else text for text in stated]
     else:
-        stated += re.findall(r"\b(?:[kmg]wh?|wh)\b|(?<= )w$", column.heading) + bracketed
+        stated += re.findall(r"\b(?:[kmg]wh?|t?wh)\b|(?<= )w$", column.heading) + bracketed
     return next(iter([*in_cells, *stated]), "")

@@ -72,8 +72,10 @@ def read_series(
     amounts = {c: _amounts(export, c) for c in dict.fromkeys(source.column for source in sources)}
 
     wanted = np.isin(keys, [source.key for source in sources])
-    has_value = ~np.isnan(list(amounts.values())).all(axis=0)
+    has_value = np.asarray(~np.isnan(list(amounts.values())).all(axis=0))
     rows = _usable_rows(wanted, has_value, stamps)
+    for source in sources:
+        columns.refuse_changing_unit(source, keys, rows)
     keys = keys[rows]
     timeline = find_timeline(stamps, rows, at_end, keys, marked_repeats(export)[rows], given_zone)
     steps = find_steps(timeline.start, length[rows], keys, len(sources), stamps.date.select(rows))
@@ -89,7 +91,7 @@ def read_series(
     values = steps.place(cells)
 
     additive = columns.are_zones(sources, key_columns, ~np.isnan(values))
-    kept = ~np.isnan(values).all(axis=0)
+    kept = (~np.isnan(values)).sum(axis=0) > 0
     if empty := [sources[k].name for k in np.flatnonzero(~kept)]:
         notes.append(f"Left out {listed(empty)}, for lack of values.")
     total = columns.find_total(sources, values, are_loads=holds == "load")
@@ -174,5 +176,5 @@ def _usable_rows(wanted: Mask, has_value: Mask, stamps: Stamps) -> Mask:
 def _note_units(sources: list[Source], notes: list[str]) -> None:
     for unit in dict.fromkeys(source.unit for source in sources):
         if (power := in_megawatts(unit)) and power != (1.0, False):
-            spelt = re.sub(r"^[kmg]?w", lambda m: m[0].upper().replace("K", "k"), unit)
+            spelt = re.sub(r"^[kmgt]?w", lambda m: m[0].upper().replace("K", "k"), unit)
             notes.append(f"Converted {spelt}{' in each step' if power[1] else ''} to MW.")

@@ -35,7 +35,9 @@ def simplified(text: str) -> str:
 def words(text: str) -> str:
     """`UTCStartTime` gives `utc start time`, and `Durée_(h)` gives `duree h`."""
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
-    text = re.sub(r"[kMG]Wh?(?![a-z])|Wh(?![a-z])", lambda unit: f" {unit[0].lower()} ", text)
+    text = re.sub(
+        r"(?:[kMG]Wh?|(?<![A-Z])TWh|Wh)(?![a-z])", lambda unit: f" {unit[0].lower()} ", text
+    )
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", text)
     text = " ".join(re.findall(r"[^\W_]+", text.casefold()))
     return re.sub(r"\b([kmg]) (?=wh?\b)", r"\1", text)  # kWh, as a program splits it

@@ -31,7 +31,7 @@ _SEASONAL = {
     "Europe/Brussels": "cet|cest|mez|mesz|central european",
     "Europe/London": "bst|uk time|wet west",
     "Europe/Helsinki": "eet|eest|eastern european",
-    "America/New_York": "ept|et|edt|eastern",
+    "America/New_York": "ept|et|edt|(?<!australian )eastern",
     "America/Chicago": "cpt|ct|cdt|central time",
     "America/Denver": "mpt|mdt|mountain",
     "America/Los_Angeles": "ppt|pt|pdt|pacific",
@@ -74,10 +74,16 @@ def utc_offset(text: str) -> float:
 
 def heading_zone(title: str) -> tzinfo | None:
     """The zone that a heading names. Operators write CET for a clock that has summer time too."""
+    title = re.sub("[\u2212\u2013]", "-", title)
+    title = re.sub(r"(?<=\d)\.(?:5|30)\b", ":30", title)  # UTC+9.5
+    # Etc/GMT+5 is five hours behind UTC.
+    if reverse := re.search(r"Etc/GMT[+-]\d+", title):
+        return find_zone(reverse[0])
     if shifted := re.search(rf"(?:UTC|GMT){_SHIFT}\b", title.upper()):
         return fixed_zone(utc_offset(shifted[0]))
-    if (place := re.search(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", title)) and find_zone(place[0]):
-        return named_zone(place[0])
+    for place in re.findall(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", title):  # Date/Time may come first.
+        if zone := find_zone(place):
+            return zone
     heading = words(title)
     for name, spellings in _SEASONAL.items():
         if re.search(rf"\b(?:{spellings})\b(?! heure)", heading):
