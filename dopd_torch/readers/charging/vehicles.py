@@ -4,13 +4,11 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dopd_torch.errors import InputError
-from dopd_torch.readers.messages import FilePath, counted, refusal
-from dopd_torch.readers.tables.header import Field
+from dopd_torch.readers.messages import FilePath, Refusal, counted, names_the_file
+from dopd_torch.readers.tables.fields import Field, read_table
 from dopd_torch.readers.tables.quantities import read_quantities
-from dopd_torch.readers.tables.table import Column, Floats, Indices, read_table
+from dopd_torch.readers.tables.table import Column, Floats, Integers
 from dopd_torch.readers.tables.text import read_text
 
 SLOTS = 24
@@ -57,23 +55,23 @@ _FIELDS = [
 @dataclass(frozen=True)
 class Fleet:
     ids: list[str]
-    energy: NDArray[np.float64]  # kWh to draw from the grid
-    power: NDArray[np.float64]  # kW at most
-    first: NDArray[np.int64]
-    last: NDArray[np.int64]  # inclusive
+    energy: Floats  # kWh to draw from the grid
+    power: Floats  # kW at most
+    first: Integers
+    last: Integers  # inclusive
     notes: list[str]
 
 
+@names_the_file
 def read_vehicles(path: FilePath) -> Fleet:
     """Reads a table of energy, power, first and last slot, with a row for each vehicle."""
     text, notes = read_text(path)
     try:
-        columns = read_table(path, text, _FIELDS, notes)
-    except InputError as error:
-        if not re.search(r"\d:\d\d", text[:100_000]):
-            raise
-        hint = f"The file has clock times; run a log of sessions with {_SITE}."
-        raise InputError(f"{error} {hint}") from None
+        columns = read_table(text, _FIELDS, notes)
+    except Refusal as error:
+        if re.search(r"\d:\d\d", text[:100_000]):
+            error.fix += f". The file has clock times; run a log of sessions with {_SITE}"
+        raise
     first, last = _slots(columns["first"]), _slots(columns["last"])
     energy, power = _amounts(columns["energy"]), _amounts(columns["power"])
     if not (_says_slots(columns["first"]) and _says_slots(columns["last"])):
@@ -94,7 +92,7 @@ def read_vehicles(path: FilePath) -> Fleet:
             f"to {last[row]} gives {reachable[row]:g} kWh"
         )
         fix = "lower its energy, or raise its power or widen its window"
-        raise refusal(path, int(columns["energy"].lines[row]), cause, fix)
+        raise Refusal(cause, fix, int(columns["energy"].lines[row]))
     if rounded := (energy > reachable * (1 + 1e-12)).sum():
         notes.append(
             f"Rounded the energy of {counted(rounded, 'vehicle')} down to a full window's."
@@ -126,7 +124,7 @@ def _says_slots(column: Column) -> bool:
     return bool(column.unit) or column.heading == column.name or in_cells
 
 
-def _slots(column: Column) -> Indices:
+def _slots(column: Column) -> Integers:
     fix = f"write a whole slot number from 0 to {SLOTS - 1} (a slot is 20 minutes)"
     or_site = f"{fix}, or run a log of clock times with {_SITE}"
     times = column.where(re.compile(r":|[0-9] ?(?:h|[ap]m)", re.I).search)

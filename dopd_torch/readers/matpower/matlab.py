@@ -1,37 +1,29 @@
 """Takes the matrices out of a MATPOWER case without running it."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from urllib.parse import unquote
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dopd_torch.readers.matpower.arithmetic import NUMBER, TooLong, Unsupported, Workspace, to_float
-from dopd_torch.readers.matpower.source import CONTINUED, statements
-from dopd_torch.readers.messages import FilePath, counted, quoted, refusal
+from dopd_torch.readers.matpower.source import CONTINUED, RUN_IT, reached_statements
+from dopd_torch.readers.messages import FilePath, Refusal, counted, quoted
+from dopd_torch.readers.tables.table import Floats, Integers, Mask
 from dopd_torch.readers.tables.text import is_json, read_text
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 Labels = dict[str, list[list[str]]]  # The fields that hold more than [], and their rows of text.
 
 _FUNCTION = re.compile(r"function\b\s*+(?:\[?\s*+(\w++)\s*+\]?\s*+=)?")
 _ASSIGNMENT = re.compile(r"([^=]++)=(?!=|\s*+[\w.]++\s*+=[^=])\s*+(.*)", re.DOTALL)
 _TARGET = re.compile(r"(\w++)\s*+(?:\.\s*+(\w++))?")
-_KEYWORD = re.compile(
-    r"(if|elseif|else|(?:par)?for|while|switch|try|do|unwind_protect|"
-    r"end(?:if|for|while|switch)?$)\b\s*+(.*)",
-    re.DOTALL,
-)
 _HARMLESS = re.compile(r"end|endfunction|clc|(?:clear|close)(?: all)?")
 _LITERAL = re.compile(r"\[[^][]*+\]")
 _CELL = re.compile(rf"[+-]?(?:{NUMBER}|inf|nan)", re.I)
-_RUN_IT = "run the case in MATLAB or Octave and write plain numbers with savecase"
 # Longer values of other variables are tables, such as the branches, that no conversion needs.
-_MAX_SIDE_VALUE_LENGTH = 2000
+_MAX_VARIABLE_LENGTH = 2000
 
 # What MATPOWER's index functions return, in order, up to the last column that matters here.
 _BUS_COLUMNS = "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN"
@@ -54,7 +46,6 @@ _COLUMNS = {name: k - 1 for names in _INDEX_FUNCTIONS.values() for name, k in na
 class Matrix:
     """`bus["PD"]` is a column, by MATPOWER's name for it."""
 
-    path: FilePath
     name: str
     values: Floats
     lines: Integers  # of the file, for each row
@@ -66,13 +57,13 @@ class Matrix:
     def has(self, column: str) -> bool:
         return _COLUMNS[column] < self.values.shape[1]
 
-    def only(self, rows: NDArray) -> "Matrix":
-        return Matrix(self.path, self.name, self.values[rows], self.lines[rows], self.rows[rows])
+    def only(self, rows: Mask | Integers) -> "Matrix":
+        return Matrix(self.name, self.values[rows], self.lines[rows], self.rows[rows])
 
-    def refuse_any(self, bad: NDArray[np.bool_], cause: str, fix: str) -> None:
+    def refuse_any(self, bad: Mask, cause: str, fix: str) -> None:
         if bad.any():
             cause = f"{self.name} row {self.rows[bad][0]} {cause}"
-            raise refusal(self.path, self.lines[bad][0], cause, fix)
+            raise Refusal(cause, fix, self.lines[bad][0])
 
 
 def read_matrices(path: FilePath, widths: dict[str, int]) -> tuple[list[Matrix], Labels]:
@@ -85,9 +76,9 @@ def read_matrices(path: FilePath, widths: dict[str, int]) -> tuple[list[Matrix],
     text, _ = read_text(path)  # only comments and names depend on the encoding
     if is_json(text):
         fix = "give a .m file, as MATPOWER's savecase writes it"
-        raise refusal(path, None, "this is JSON, not a MATPOWER case", fix)
-    script = _Script(path, widths)
-    for line, statement in _reached(path, statements(path, text), script.workspace):
+        raise Refusal("this is JSON, not a MATPOWER case", fix)
+    script = _Script(widths)
+    for line, statement in reached_statements(text, script.workspace):
         function = _FUNCTION.match(statement)
         if statement == "return" or (function and script.matrices):
             break
@@ -102,60 +93,23 @@ def read_matrices(path: FilePath, widths: dict[str, int]) -> tuple[list[Matrix],
         elif not _HARMLESS.fullmatch(statement):
             if not script.workspace.values and "mpc" not in text and "gencost" not in text:
                 cause = f"this is not a MATPOWER case, as {quoted(statement)} shows"
-                raise refusal(path, line, cause, "give a .m file that sets mpc.bus and mpc.gen")
-            raise refusal(path, line, f"{quoted(statement)} is code that is not run here", _RUN_IT)
+                raise Refusal(cause, "give a .m file that sets mpc.bus and mpc.gen", line)
+            raise Refusal(f"{quoted(statement)} is code that is not run here", RUN_IT, line)
     for name, least in widths.items():
         wanted = script.full_name(name)
         if (matrix := script.matrices.get(name)) is None:
-            raise refusal(path, None, f"found no {wanted}", f"add {wanted} = [...] with its rows")
+            raise Refusal(f"found no {wanted}", f"add {wanted} = [...] with its rows")
         if (width := matrix.values.shape[1]) < least:
             cause = f"{wanted} has {counted(width, 'column')}"
-            raise refusal(path, matrix.lines[0], cause, f"give at least the first {least}")
+            raise Refusal(cause, f"give at least the first {least}", matrix.lines[0])
     return [script.matrices[name] for name in widths], script.labels
-
-
-def _reached(
-    path: FilePath, code: Iterator[tuple[int, str]], workspace: Workspace
-) -> Iterator[tuple[int, str]]:
-    """The statements that a run would reach, without the `if`s around them."""
-    blocks: list[str] = []  # each is "running", "waiting" for a branch that holds, or "over"
-    line = 1
-    for line, statement in code:
-        if (keyword := _KEYWORD.fullmatch(statement)) and keyword[1] == "else" and blocks:
-            blocks[-1] = "running" if blocks[-1] == "waiting" else "over"
-            statement = keyword[2]
-            keyword = _KEYWORD.fullmatch(statement)
-        word, rest = keyword.groups() if keyword else ("", "")
-        running = not blocks or blocks[-1] == "running"
-        try:
-            if word == "if" and running:
-                blocks.append("running" if workspace.holds(rest) else "waiting")
-            elif word == "elseif" and blocks[-1:] == ["waiting"]:
-                blocks[-1] = "running" if workspace.holds(rest) else "waiting"
-            elif word == "elseif" and blocks:
-                blocks[-1] = "over"
-            elif word.startswith("end") and blocks:
-                blocks.pop()
-            elif word in ("if", "for", "parfor", "while", "switch") and not running:
-                blocks.append("over")
-            elif word and not word.startswith("end"):
-                raise Unsupported
-            elif running and statement:
-                yield line, statement
-            elif statement.split()[-1:] in (["end"], ["endif"]):  # Octave needs no ; before it
-                raise Unsupported
-        except Unsupported:
-            cause = f"{quoted(statement)} is code that is not run here"
-            raise refusal(path, line, cause, _RUN_IT) from None
-    if blocks:
-        raise refusal(path, line, "an if is never closed", "add its end")
 
 
 class _Script:
     """What the assignments so far have set."""
 
-    def __init__(self, path: FilePath, names: Collection[str]) -> None:
-        self.path, self.names, self.struct = path, names, "mpc"
+    def __init__(self, names: Collection[str]) -> None:
+        self.names, self.struct = names, "mpc"
         self.workspace = Workspace()
         self.matrices: dict[str, Matrix] = {}
         self.labels: Labels = {}
@@ -171,7 +125,7 @@ class _Script:
         if target == self.struct and not self.matrices and value.startswith("struct"):
             self.workspace.values.pop(self.full_name("baseMVA"), None)
         elif {self.struct, *wanted}.isdisjoint(changed):
-            self._assign_aside(target, changed, value)
+            self._assign_variable(target, changed, value)
         else:
             try:
                 if several or changed[0] not in wanted:
@@ -181,9 +135,9 @@ class _Script:
                 long = isinstance(error, TooLong)
                 kind = "too long to work out" if long else "more than arithmetic on known numbers"
                 cause = f"{quoted(target)} is computed in code that is {kind}"
-                raise refusal(self.path, line, cause, _RUN_IT) from None
+                raise Refusal(cause, RUN_IT, line) from None
 
-    def _assign_aside(self, target: str, changed: list[str], value: str) -> None:
+    def _assign_variable(self, target: str, changed: list[str], value: str) -> None:
         """Sets a variable that a conversion may use later, or else marks it as unknown."""
         if (field := _TARGET.fullmatch(target)) and field[2] and value.strip("[]{} \t\n"):
             rows = (re.findall("'(.*?)'", row) for row in re.split(r"[;\n]", value))
@@ -195,7 +149,7 @@ class _Script:
                 known[name] = np.array([[float(number)]])
         elif target.isidentifier() or target == self.full_name("baseMVA"):
             with suppress(Unsupported):
-                if len(value) <= _MAX_SIDE_VALUE_LENGTH:
+                if len(value) <= _MAX_VARIABLE_LENGTH:
                     known[target] = self.workspace.evaluate(value)
         self.workspace.values.update(dict.fromkeys(changed) | known)
 
@@ -212,7 +166,7 @@ class _Script:
             lines = [line] * len(values)
         self.workspace.values[full_name] = values
         rows = np.arange(len(values)) + 1
-        self.matrices[name] = Matrix(self.path, full_name, values, np.array(lines), rows)
+        self.matrices[name] = Matrix(full_name, values, np.array(lines), rows)
 
     def _literal(self, line: int, name: str, body: str) -> tuple[Floats, list[int]]:
         rows: list[list[float]] = []
@@ -225,11 +179,11 @@ class _Script:
                     lines.append(start)
                     if len(numbers) != (width := len(rows[0])):
                         cause = f"this row of {name} has {len(numbers)} values, its first {width}"
-                        raise refusal(self.path, start, cause, "give all rows the same length")
+                        raise Refusal(cause, "give all rows the same length", start)
                 line += row.count(CONTINUED)
             line += 1
         if not rows:
-            raise refusal(self.path, line - 1, f"{name} is empty", "give it its rows")
+            raise Refusal(f"{name} is empty", "give it its rows", line - 1)
         return np.array(rows), lines
 
     def _numbers(self, line: int, name: str, row: str) -> list[list[float]]:
@@ -243,4 +197,4 @@ class _Script:
             raise
         except Unsupported:
             cause = f"{quoted(' '.join(others))} in {name} is not a number or plain arithmetic"
-            raise refusal(self.path, line, cause, "write its value") from None
+            raise Refusal(cause, "write its value", line) from None

@@ -1,16 +1,12 @@
 """Turns the link metrics of mesh routing protocols into delivery ratios."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from dopd_torch.readers.meshes.link_table import MAX_PDR
-from dopd_torch.readers.messages import counted, quoted
+from dopd_torch.readers.messages import Refusal, counted, quoted
 from dopd_torch.readers.tables.header import simplified
-
-Record = dict[str, Any]
-Ratios = NDArray[np.float64]
+from dopd_torch.readers.tables.records import Record
+from dopd_torch.readers.tables.table import Floats, Mask
 
 INVERSE_TQ = "inversetq"  # The metric 255 / TQ, of HopGlass and batadv-vis.
 
@@ -36,8 +32,8 @@ _USUAL_METRICS = {
 _ETX, _OLSR_RAW, _BABEL = (1, 4096), (1024, 4096 * 1024), (256, 65535)
 
 
-class UnknownMetric(Exception):
-    """Holds a cause and a fix, to which the caller adds the file."""
+class UnknownMetric(Refusal):
+    """Refuses one graph, which may be skipped if the file has others."""
 
 
 def number(value: object) -> float:
@@ -62,9 +58,8 @@ def delivery_ratios(graph: Record, links: list[Record], notes: list[str]) -> lis
         given = np.array([_given(links, there), _given(links, back)])
         if given.any(1).all():
             new = given.any(0) & ~both
-            ratios[:, new] = (
-                np.array([_column(links, there), _column(links, back)])[:, new] / perfect
-            )
+            stated = np.array([_column(links, there), _column(links, back)])
+            ratios[:, new] = stated[:, new] / perfect
             both |= new
     ratios = _rescaled(ratios, notes)
     for key in ("cost", "tcEdgeCost", "linkCost") if both.any() else ():
@@ -72,19 +67,21 @@ def delivery_ratios(graph: Record, links: list[Record], notes: list[str]) -> lis
         cost, quarter = _column(links, key), abs(ratios.clip(0, 1).prod(0) - 0.25) < 0.02
         ratios[:, (cost >= _OLSR_RAW[1]) | ((cost == _ETX[1]) & ~quarter)] = 0
     if not both.all():
-        ratios[0, ~both] = _one_figure(graph, links, bool(both.any()), notes)[~both]
+        ratios[0, ~both] = _from_single_metric(graph, links, bool(both.any()), notes)[~both]
     return [pair if two else pair[:1] for pair, two in zip(ratios.T.tolist(), both, strict=True)]
 
 
-def _given(links: list[Record], key: str) -> NDArray[np.bool_]:
+def _given(links: list[Record], key: str) -> Mask:
     return np.array([link.get(key) is not None for link in links], dtype=bool)
 
 
-def _column(links: list[Record], key: str) -> Ratios:
+def _column(links: list[Record], key: str) -> Floats:
     return np.array([number(link.get(key)) for link in links])
 
 
-def _one_figure(graph: Record, links: list[Record], rated: bool, notes: list[str]) -> Ratios:
+def _from_single_metric(
+    graph: Record, links: list[Record], rated: bool, notes: list[str]
+) -> Floats:
     """If other links are `rated`, one with no figure is not taken to be perfect."""
     protocol, metric = (simplified(str(graph.get(key) or "")) for key in ("protocol", "metric"))
     # NetJSON's links have a cost, in the graph's metric. Other links name their metric themselves.
@@ -121,13 +118,13 @@ def _one_figure(graph: Record, links: list[Record], rated: bool, notes: list[str
     )
 
 
-def _perfect(count: int, notes: list[str]) -> Ratios:
+def _perfect(count: int, notes: list[str]) -> Floats:
     if count:
         notes.append("Took every link to deliver all packets, as the file gives no link quality.")
     return np.ones(count)
 
 
-def _from_etx(costs: Ratios, notes: list[str], babel: bool) -> Ratios:
+def _from_etx(costs: Floats, notes: list[str], babel: bool) -> Floats:
     """1 over each ETX, which counts the transmissions that one packet needs."""
     live = costs[
         (costs > 0) & (costs < np.inf) & ~np.isin(costs, [_ETX[1], _OLSR_RAW[1], _BABEL[1]])
@@ -147,7 +144,7 @@ def _from_etx(costs: Ratios, notes: list[str], babel: bool) -> Ratios:
     return np.select([costs >= dead, cable, etx > 0], [0, 1, _inverse(etx)], np.nan)
 
 
-def _from_tq(values: Ratios, notes: list[str]) -> Ratios:
+def _from_tq(values: Floats, notes: list[str]) -> Floats:
     """batman-adv counts TQ from 0 to 255. Its exports give that, TQ / 255, or 255 / TQ."""
     positive = values[values > 0]
     if (positive > 1).sum() > (positive < 1).sum() and np.median(positive) < 10:
@@ -156,11 +153,11 @@ def _from_tq(values: Ratios, notes: list[str]) -> Ratios:
     return _rescaled(values, notes)
 
 
-def _inverse(values: Ratios) -> Ratios:
+def _inverse(values: Floats) -> Floats:
     return np.where(values > 0, 1 / np.maximum(values, 1e-9), values)
 
 
-def _rescaled(values: Ratios, notes: list[str]) -> Ratios:
+def _rescaled(values: Floats, notes: list[str]) -> Floats:
     positive = values[values > 0]
     if not positive.size or np.median(positive) < 10:
         return values

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dopd_torch.readers.messages import refusal
+from dopd_torch.readers.messages import Refusal
 from dopd_torch.readers.series.times import tells_time
-from dopd_torch.readers.tables.export import Export, is_blank, is_numeric
+from dopd_torch.readers.tables.export import Export, is_numeric
 from dopd_torch.readers.tables.header import words
 from dopd_torch.readers.tables.quantities import cell_unit
-from dopd_torch.readers.tables.table import Column, Floats, Indices, Mask
+from dopd_torch.readers.tables.table import Column, Floats, Integers, Mask, is_blank
 from dopd_torch.readers.times.zones import Seconds
 
 MAX_COLUMNS = 20_000
 
-_POWER = re.compile(r"(?:([kmg]?)w|(kilo|mega|giga)?watts?)( ?h(?:ours?|r)?)?", re.I)
-_MEGA = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
+_POWER = re.compile(r"(?:([kmg]?|t(?=wh))w|(kilo|mega|giga)?watts?)( ?h(?:ours?|r)?)?", re.I)
+_MEGA = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
 _PLACE = r"zone|area|region|bus|node|name|location|country|state|authority|respondent|subba|ba"
 _NAMES_A_PLACE = re.compile(rf"\b(?:{_PLACE}|pnode|point|hub)\b|regionid")
 _LABEL = re.compile(
@@ -44,6 +44,7 @@ class Source:
     key: int
     labels: tuple[str, ...]  # the cells that make up the key
     about: str  # the words of its heading, and of the labels that name no place
+    unit_cells: Column | None  # where a column of its own gives the unit
 
     @property
     def is_rate(self) -> bool:
@@ -51,7 +52,7 @@ class Source:
         return bool(re.search("/|^per ", self.unit) or _RATE.search(self.column.heading))
 
 
-def sort_columns(export: Export) -> tuple[list[Column], list[Column]]:
+def values_and_labels(export: Export) -> tuple[list[Column], list[Column]]:
     """The columns of values, and those of labels."""
     values: list[Column] = []
     labels: list[Column] = []
@@ -61,20 +62,20 @@ def sort_columns(export: Export) -> tuple[list[Column], list[Column]]:
             (values if is_value else labels).append(column)
     if not values:
         fix = "add one beside the times, with a heading such as load_mw or price"
-        raise refusal(export.path, None, "no column holds values", fix)
+        raise Refusal("no column holds values", fix)
     return values, labels
 
 
-def find_keys(labels: list[Column], clock: Seconds) -> tuple[list[Column], Indices]:
+def find_keys(labels: list[Column], clock: Seconds) -> tuple[list[Column], Integers]:
     """The labels that tell apart the rows of one time, and each row's combination of them."""
 
-    def joined(codes: Indices, columns: list[Column]) -> Indices:
+    def joined(codes: Integers, columns: list[Column]) -> Integers:
         for column in columns:
             texts = np.unique(column.texts, return_inverse=True)[1][column.codes]
             codes = np.unique(codes * len(column.texts) + texts, return_inverse=True)[1]
         return codes
 
-    def shape(columns: list[Column]) -> tuple[int, float]:
+    def coverage(columns: list[Column]) -> tuple[int, float]:
         """How many cells of the table of times and keys have a row, and what share of all."""
         cells, keys = (int(joined(codes, columns).max()) + 1 for codes in (times, 0 * times))
         return cells, cells / keys / (times.max() + 1)
@@ -83,45 +84,49 @@ def find_keys(labels: list[Column], clock: Seconds) -> tuple[list[Column], Indic
     few = [column for column in labels if 1 < len(column.texts) <= 0.75 * len(clock)]
     few = [column for column in few if not re.search("flag|dst|repeat", column.heading)]
     chosen: list[Column] = []
-    while (now := shape(chosen))[0] < len(clock):
+    filled, density = coverage(chosen)
+    while filled < len(clock):
         # A counter of blocks tells rows apart too, but each of its values lasts only a while. So
         # the label that leaves the table fullest comes first, and a name before a number.
         merits = {}
         for column in few:
-            cells, share = shape([*chosen, column])
-            if cells >= 1.2 * now[0] or (cells > now[0] and share > 0.98 * now[1]):
+            cells, share = coverage([*chosen, column])
+            if cells >= 1.2 * filled or (cells > filled and share > 0.98 * density):
                 merits[column] = round(share, 1), not is_numeric(column), cells
         if not merits:
             break
         chosen.append(max(merits, key=merits.__getitem__))
+        filled, density = coverage(chosen)
     for column in chosen[:-1]:  # A node's name makes its kind needless.
-        if shape(rest := [other for other in chosen if other is not column])[0] == now[0]:
+        rest = [other for other in chosen if other is not column]
+        if coverage(rest)[0] == filled:
             chosen = rest
     chosen.sort(key=labels.index)
     return chosen, joined(0 * times, chosen)
 
 
 def list_sources(
-    values: list[Column], labels: list[Column], by: list[Column], keys: Indices
+    values: list[Column], labels: list[Column], key_columns: list[Column], keys: Integers
 ) -> list[Source]:
     first_rows = np.sort(np.unique(keys, return_index=True)[1])
     if len(first_rows) * len(values) > MAX_COLUMNS:
         cause = f"over the limit of {MAX_COLUMNS:,} columns or zones"
-        raise refusal(values[0].path, None, cause, "use a part of it")
+        raise Refusal(cause, "use a part of it")
     units = [column for column in labels if re.fullmatch(r"(?:\w+ )?units?|uom", column.heading)]
-    units = [column for column in units if column not in by]
-    kinds = [column for column in by if not _NAMES_A_PLACE.search(column.heading)]
+    units = [column for column in units if column not in key_columns]
+    kinds = [column for column in key_columns if not _NAMES_A_PLACE.search(column.heading)]
     # CAISO heads every value MW, and says in a label that it is a price.
     priced = any(_PRICE_ITEM.search(text) for column in labels for text in column.texts[:100])
     stated = {c: "per MWh" if priced and c.heading == "mw" else _unit(c) for c in values}
     sources = []
     for column in values:
         for row in first_rows:
-            cells = tuple(key.cell(row) for key in by)
-            name = " ".join(cells if by and len(values) == 1 else (*cells, column.name)).strip()
+            cells = tuple(key.cell(row) for key in key_columns)
+            name = " ".join(cells if cells and len(values) == 1 else (*cells, column.name)).strip()
             about = " ".join([column.heading, *(words(kind.cell(row)) for kind in kinds)])
-            unit = stated[column] or (units[0].cell(row) if units and len(values) == 1 else "")
-            sources.append(Source(name, column, unit, int(keys[row]), cells, about))
+            unit_cells = units[0] if units and len(values) == 1 and not stated[column] else None
+            unit = unit_cells.cell(row) if unit_cells else stated[column]
+            sources.append(Source(name, column, unit, int(keys[row]), cells, about, unit_cells))
     return sources
 
 
@@ -129,6 +134,14 @@ def in_megawatts(unit: str) -> tuple[float, bool] | None:
     """For a power or an energy, its factor to MW or MWh, and whether it is an energy."""
     power = _POWER.fullmatch(unit)
     return (_MEGA[(power[1] or power[2] or "")[:1].lower()], bool(power[3])) if power else None
+
+
+def refuse_changing_unit(source: Source, keys: Integers, rows: Mask) -> None:
+    """A source takes its unit from its first row, so a later kW must not pass for its MW."""
+    if source.unit_cells and (first := in_megawatts(source.unit)):
+        other = source.unit_cells.where(lambda unit: (in_megawatts(unit) or first)[0] != first[0])
+        cause, fix = "is another unit than earlier rows have", "use one unit throughout"
+        source.unit_cells.refuse_any(rows & other & (keys == source.key), cause, fix)
 
 
 def find_total(sources: list[Source], values: Floats, are_loads: bool) -> int | None:
@@ -143,14 +156,14 @@ def find_total(sources: list[Source], values: Floats, are_loads: bool) -> int | 
     return total if miss < 1e-3 and (named or are_loads or sources[total].labels) else None
 
 
-def are_zones(sources: list[Source], by: list[Column], known: Mask) -> bool:
+def are_zones(sources: list[Source], key_columns: list[Column], known: Mask) -> bool:
     """Whether these are the loads of a long table's zones, with no total among them."""
     # A zone that begins after another has ended may be that one renamed, or misspelt.
     if known.argmax(axis=0).max() >= len(known) - known[::-1].argmax(axis=0).max():
         return False
     first = sources[0]
     is_load = in_megawatts(first.unit) or LOAD.search(first.column.heading)
-    places = all(_NAMES_A_PLACE.search(column.heading) for column in by)
+    places = all(_NAMES_A_PLACE.search(column.heading) for column in key_columns)
     alike = all(source.column is first.column and source.unit == first.unit for source in sources)
     totals = any(_TOTAL.search(words(" ".join(source.labels))) for source in sources)
     return bool(len(sources) > 1 and is_load and places and alike and not (totals or first.is_rate))
@@ -172,5 +185,5 @@ def _unit(column: Column) -> str:
         # Price (MWh) is per MWh.
         stated = [f"per {text}" if in_megawatts(text) else text for text in stated]
     else:
-        stated += re.findall(r"\b(?:[kmg]wh?|wh)\b|(?<= )w$", column.heading) + bracketed
+        stated += re.findall(r"\b(?:[kmg]wh?|t?wh)\b|(?<= )w$", column.heading) + bracketed
     return next(iter([*in_cells, *stated]), "")

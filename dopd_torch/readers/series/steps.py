@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dopd_torch.readers.messages import counted, listed, refusal
+from dopd_torch.readers.messages import Refusal, counted, listed
 from dopd_torch.readers.series.clock import usual_step
-from dopd_torch.readers.tables.table import Column, Floats, Indices, Mask
+from dopd_torch.readers.tables.table import Column, Floats, Integers, Mask
 from dopd_torch.readers.times.zones import DAY, HOUR, Seconds, iso
 
 MAX_VALUES = 30_000_000
@@ -17,16 +17,17 @@ MAX_HELD_SECONDS = 3 * HOUR
 class Steps:
     time: Seconds
     seconds: int
-    index: Indices  # each row's first step, or -1
+    index: Integers  # each row's first step, or -1
     length: Seconds  # each row's own
     dates: Column
 
-    def place(self, cells: list[tuple[Indices, Floats]]) -> Floats:
+    def place(self, cells: list[tuple[Integers, Floats]]) -> Floats:
         """A column for each pair of rows and amounts, with NaN where it has none."""
         values = np.full((len(self.time), len(cells)), np.nan)
         repeats, differs = np.zeros((2, len(self.index)), dtype=bool)
         for column, (rows, amounts) in enumerate(cells):
             known = ~np.isnan(amounts) & (self.index[rows] >= 0)
+            # A row that is longer than a step is repeated for each step that it covers.
             counts = np.maximum(self.length[rows[known]] // self.seconds, 1).astype(np.int64)
             rows, amounts = np.repeat(rows[known], counts), np.repeat(amounts[known], counts)
             within = np.arange(len(rows)) - np.repeat(counts.cumsum() - counts, counts)
@@ -44,7 +45,7 @@ class Steps:
         return values
 
 
-def find_steps(start: Seconds, length: Seconds, keys: Indices, width: int, dates: Column) -> Steps:
+def find_steps(start: Seconds, length: Seconds, keys: Integers, width: int, dates: Column) -> Steps:
     """`length` is NaN where a row gives no end."""
     order = np.argsort(keys, kind="stable")
     if ((np.diff(start[order]) < 0) & (np.diff(keys[order]) == 0)).any():
@@ -54,6 +55,7 @@ def find_steps(start: Seconds, length: Seconds, keys: Indices, width: int, dates
         start = np.round(start / 60) * 60
     length = np.where(length > 60, np.ceil(length / 60) * 60, np.where(length > 0, length, np.nan))
     step = usual_step(start)
+    # Each key's rows are moved millennia apart, so that none runs into another key's.
     length = _without_clock_changes(start + keys * 1e11, length)
     if not np.isnan(length).all():
         edges = np.concatenate([start, (start + length)[~np.isnan(length)]]) - start.min()
@@ -61,7 +63,7 @@ def find_steps(start: Seconds, length: Seconds, keys: Indices, width: int, dates
         step = shared if shared >= 300 or np.isnan(step) else step
     if np.isnan(step):
         cause = "there are values for only one time, so a step has no length"
-        raise refusal(dates.path, None, cause, "give two times or more")
+        raise Refusal(cause, "give two times or more")
     phases, counts = np.unique(start % step, return_counts=True)
     between = start % step != phases[counts.argmax()]
     if between.mean() > 0.25:
@@ -73,7 +75,7 @@ def find_steps(start: Seconds, length: Seconds, keys: Indices, width: int, dates
     count = ((start + np.maximum(length // step, 1) * step)[~between].max() - first) // step
     if max(count * width, length.sum() / step) > MAX_VALUES:
         cause = f"the times from {iso(first)} to {iso(start.max())} make over {MAX_VALUES:,} values"
-        raise refusal(dates.path, None, cause, "correct a stray date, or use a part of the file")
+        raise Refusal(cause, "correct a stray date, or use a part of the file")
     index = np.where(between, -1, (start - first) // step).astype(np.int64)
     return Steps(first + step * np.arange(count), int(step), index, length, dates)
 

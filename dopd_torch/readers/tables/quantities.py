@@ -18,11 +18,6 @@ _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,
 # 1,200 and 1.200 may each be a decimal, or in the thousands.
 DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _LOOKALIKES = str.maketrans("\u2212\u2013\u2019", "--'")
-_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
-
-
-def is_missing(text: str) -> bool:
-    return text.casefold() in _MISSING
 
 
 def cell_digits(text: str) -> str:
@@ -47,8 +42,9 @@ def read_quantities(column: Column, below_thousand: bool = False) -> Floats:
     if not below_thousand and (doubtful := digits.where(DOUBTFUL.fullmatch)).any():
         marks = decimal_marks(digits)
         # With nothing else to go by, 7.400 is a decimal in kW, but may be thousands in W.
-        fits = digits.where(lambda text: {text[-4:-3]} == (marks or {"."}))
-        refuse_doubtful(column, doubtful & ~(fits & (bool(marks) | (factors >= 1))))
+        has_the_mark = digits.where(lambda text: {text[-4:-3]} == (marks or {"."}))
+        is_decimal = has_the_mark if marks else has_the_mark & (factors >= 1)
+        refuse_doubtful(column, doubtful & ~is_decimal)
     with np.errstate(over="ignore"):
         values = to_numbers(digits) * factors
     column.refuse_any(~np.isfinite(values), "is not a number", "write one, or remove the row")

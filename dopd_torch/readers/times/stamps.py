@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from dopd_torch.readers.messages import counted, quoted
-from dopd_torch.readers.tables.export import mostly
 from dopd_torch.readers.tables.table import Column
 from dopd_torch.readers.times.cells import DATE, ZONE_NAME, parse_stamp, parse_time_of_day
 from dopd_torch.readers.times.day_order import is_day_first
@@ -44,7 +43,7 @@ class Stamps:
 
     def in_zones_of(self, column: Column) -> "Stamps":
         """Applies a column of zones' names, abbreviations or offsets."""
-        offset, zone, most, unknown = self.offset.copy(), self.zone, 0, []
+        offset, zone, most_rows, unknown = self.offset.copy(), self.zone, 0, []
         if zone is UTC:
             offset, zone = np.nan_to_num(offset), None
         shift = np.zeros(len(offset))
@@ -60,8 +59,8 @@ class Stamps:
                 if self.zone not in (None, place) or sum(map(bool, column.texts)) > 1:
                     clock = self.clock[bare]
                     offset[bare] = clock - to_instants(self.zone or place, clock)[0]
-                if rows.sum() > most:
-                    zone, most = place, rows.sum()
+                if rows.sum() > most_rows:
+                    zone, most_rows = place, rows.sum()
             elif text:
                 unknown.append(text)
         if unknown:
@@ -74,7 +73,7 @@ class Stamps:
 
 def has_dates(column: Column, serial: bool = False) -> bool:
     """`serial` admits Unix time, a spreadsheet's day numbers and 20240314."""
-    return mostly(column, lambda text: DATE.search(text) or (serial and parse_stamp(text)[0] > 0))
+    return column.mostly(lambda text: DATE.search(text) or (serial and parse_stamp(text)[0] > 0))
 
 
 def read_dates(columns: list[Column]) -> list[Stamps]:
