@@ -9,7 +9,6 @@ from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import (
     ConfigCompositionException,
     HydraException,
@@ -24,15 +23,17 @@ from dopd_torch.errors import InputError, PeerLost
 from dopd_torch.runner.loop import run
 from dopd_torch.runner.options.arguments import (
     CONF,
+    as_dict,
     composed,
     for_hydra,
     is_resuming,
+    is_sweep,
     key_of,
-    plain,
 )
 from dopd_torch.runner.options.config import Config
-from dopd_torch.runner.options.resume import resumed_config
-from dopd_torch.runner.options.top_level import launched_as
+from dopd_torch.runner.options.manifest import resumed_config
+from dopd_torch.runner.options.quoting import parsed
+from dopd_torch.runner.ranks import launched_as
 
 _EXPLAINED = (InputError, PeerLost, HydraException, OmegaConfBaseException, YAMLError, OSError)
 
@@ -43,7 +44,7 @@ def _job(options: DictConfig) -> None:
     try:
         if options.resume is not None and job.mode == hydra.types.RunMode.MULTIRUN:
             raise InputError("resume takes one run folder at a time; leave -m out")
-        values = plain(options)
+        values = as_dict(options)
         if Path.cwd() != Path(job.runtime.cwd):  # Paths start where the command was typed.
             with chdir(job.runtime.cwd):
                 values = Config.parse(values).stored()
@@ -55,10 +56,11 @@ def _job(options: DictConfig) -> None:
 
 
 def _print_resumed(overrides: list[str]) -> None:
-    options = composed([item for item in overrides if not item.startswith("hydra")])
-    folder = Config.parse(options, groups=False).resume
+    """`--cfg job` of a resumed run, whose config Hydra does not know."""
+    overrides = [item for item in overrides if not item.startswith("hydra")]
+    options, given = composed(overrides), [key_of(item) for item in overrides]
+    folder = Config.parse(options).resume
     assert folder is not None
-    given = [key_of(item) for item in overrides if not item.startswith("hydra")]
     stored = resumed_config(folder, options, given).stored() | {"resume": str(folder)}
     print(OmegaConf.to_yaml(stored), end="")
 
@@ -79,10 +81,7 @@ def _one_line(error: BaseException) -> str:
 
 def _sweeps_unasked() -> bool:
     given = [item for item in sys.argv[1:] if "=" in item and not item.startswith("-")]
-    sweeps = any(
-        each.is_sweep_override() for each in OverridesParser.create().parse_overrides(given)
-    )
-    return sweeps and {"-m", "--multirun"}.isdisjoint(sys.argv)
+    return not is_sweep(sys.argv) and any(parsed(item).is_sweep_override() for item in given)
 
 
 def main() -> None:
@@ -107,9 +106,8 @@ def main() -> None:
     try:
         with tempfile.TemporaryDirectory() as scratch:
             flags, overrides = for_hydra(sys.argv[1:], scratch, launched_as()[0] == 0)
-            if is_resuming(overrides) and re.search(
-                r"(^| )(--cfg|-c)[ =](job|all)", " ".join(flags)
-            ):
+            wants_config = re.search(r"(^| )(--cfg|-c)[ =](job|all)", " ".join(flags))
+            if wants_config and is_resuming(overrides):
                 _print_resumed(overrides)
             else:
                 sys.argv[1:] = flags + overrides

@@ -16,11 +16,11 @@ from dopd_torch.errors import InputError
 from dopd_torch.problems.stepped import is_stepped
 from dopd_torch.rows import Rows
 from dopd_torch.runner.options.config import Config
-from dopd_torch.runner.options.resume import resumed_config
+from dopd_torch.runner.options.manifest import resumed_config, write_manifest
 from dopd_torch.runner.ranks import Ranks, join_ranks
 from dopd_torch.runner.results import folder as folders
-from dopd_torch.runner.results.checkpoint import load_checkpoint, save_checkpoint
-from dopd_torch.runner.results.history import History, fingerprint
+from dopd_torch.runner.results.checkpoint import fingerprint, load_checkpoint, save_checkpoint
+from dopd_torch.runner.results.history import History
 from dopd_torch.runner.results.report import Report, shown
 from dopd_torch.runner.results.steps import StepHistory
 from dopd_torch.runner.rounds import Rounds
@@ -33,18 +33,16 @@ def run(options: dict[str, Any], folder: Path, given: Sequence[str] = ()) -> dic
 
     `given` lists the keys that the user set, which a resumed run compares with its own.
     """
-    resuming = options.get("resume") is not None
-    # A resumed run's problem and algorithm are in its folder, which only the lead can read.
-    config = Config.parse(options, groups=not resuming)
-    ranks = join_ranks(config.peer_timeout)
-    if config.resume is not None:
-        folder = config.resume
-        config = ranks.on_lead(lambda: resumed_config(folder, options, list(given)))
+    config = Config.parse(options)
+    ranks, resuming = join_ranks(config.peer_timeout), config.resume is not None
+    if config.resume is None:
+        ranks.on_lead(folders.refuse_used, folder)
     else:
-        ranks.on_lead(lambda: folders.refuse_used(folder))
+        folder = config.resume
+        config = ranks.on_lead(resumed_config, folder, options, given)
     with ExitStack() as cleanup:
         cleanup.enter_context(printed_notes(ranks.rank == 0))
-        current = _Run(config, folder, ranks, resuming or "T" in given)
+        current = _Run(config, folder, ranks, T_given=resuming or "T" in given)
         current.open(cleanup, resuming)
         return current.play()
 
@@ -69,29 +67,28 @@ class _Run:
             self.rounds = Rounds(self.shard, make, config.weight_rule(), config.compile)
         if self.is_lead:
             kind = StepHistory if is_stepped(problems[0]) else History
-            self.history = kind(
-                problems, self.rounds.algorithm.violation_penalty(), config.hindsight
-            )
+            penalty = self.rounds.algorithm.violation_penalty()
+            self.history = kind(problems, penalty, config.hindsight)
             for note in problems[0].notes:
                 print(f"note: {note}", file=sys.stderr)
 
     def open(self, cleanup: ExitStack, resuming: bool) -> None:
-        saved: dict[str, Any] = {}
+        """Take the folder, and go on from its checkpoint if it has one."""
+        config, folder = self.config, self.folder
+        saved: dict[str, Any] = {}  # It stays on the lead, which hands each rank its own rows.
 
         def take_folder() -> int:
-            cleanup.callback(folders.lock(self.folder).release)
+            cleanup.callback(folders.lock(folder).release)
             if resuming:
-                saved.update(self._checked(load_checkpoint(self.folder)))
+                saved.update(load_checkpoint(folder, self.fingerprint, bool(config.input_files())))
             else:
-                folders.refuse_used(self.folder)  # Another run may have begun during our set-up.
-            if saved.get("t") != self.config.T:
-                folders.withdraw_summaries(self.folder)
-            config, options = self.config, self.config.stored()
-            folders.write_manifest(self.folder, options, config.input_files())
-            header: dict[str, Any] = {key: config.name(key) for key in ("problem", "algorithm")}
-            header["N"] = self.shard.N
-            header |= {key: options[key] for key in ("T", "Q", "seed", "runs")}
-            self.report = Report(self.folder, header, options, self.history)
+                folders.refuse_used(folder)  # Another run may have begun during our set-up.
+            if saved:
+                self.history.load_state_dict(saved["history"], saved["t"], config.T)
+            if saved.get("t") != config.T:
+                folders.withdraw_summaries(folder)
+            write_manifest(folder, config)
+            self.report = Report(folder, config, self.history)
             return saved.get("t", 0)
 
         if t := self.ranks.on_lead(take_folder):
@@ -99,45 +96,34 @@ class _Run:
 
     def play(self) -> dict[str, Any]:
         rounds, config = self.rounds, self.config
-        last_save, saved_at = time.monotonic(), rounds.t
-        bar = tqdm(
-            total=config.T,
-            initial=rounds.t,
-            unit="round",
-            leave=False,
-            disable=not self.is_lead or None,
-        )
-        marks = self.ranks.on_lead(lambda: self.history.horizons(config.T))
+        first, T = rounds.t, config.T
+        hidden = None if self.is_lead else True  # None shows it on a terminal alone.
+        bar = tqdm(total=T, initial=first, unit="round", leave=False, disable=hidden)
+        horizons = self.ranks.on_lead(lambda: self.history.horizons(T))
+        last_save = time.monotonic()
         with stop_requests() as signals, bar:
-            for horizon in (t for t in marks if t > saved_at):
-                while rounds.t < horizon:
-                    due = self.is_lead and time.monotonic() - last_save >= config.checkpoint_seconds
-                    stop, due = self._stretch(horizon, bool(signals), due)
-                    bar.update(rounds.t - bar.n)
-                    if (done := rounds.act()) is not None:
-                        self._count_step(done)
-                    if rounds.t == horizon:
-                        self._measure()
-                    if stop or due or rounds.t == config.T:
-                        self._save()
-                        last_save = time.monotonic()
-                    if stop and rounds.t < config.T:
-                        bar.close()
-                        self._say(
-                            f"Stopped after round {rounds.t:,}.",
-                            f"Go on with resume={shown(self.folder)}",
-                        )
-                        raise SystemExit(128 + (signals[0] if signals else signal.SIGTERM))
+            while rounds.t < T:
+                horizon = next(t for t in horizons if t > rounds.t)
+                due = self.is_lead and time.monotonic() - last_save >= config.checkpoint_seconds
+                stop, due = self._stretch(horizon, bool(signals), due)
+                bar.update(rounds.t - bar.n)
+                if (done := rounds.act()) is not None:
+                    self._count_step(done)
+                if rounds.t == horizon:
+                    self._measure()
+                if stop or due or rounds.t == T:
+                    self._save()
+                    last_save = time.monotonic()
+                if stop and rounds.t < T:
+                    bar.close()
+                    self._say(f"Stopped after round {rounds.t:,}.")
+                    self._say(f"Go on with resume={shown(self.folder)}")
+                    raise SystemExit(128 + (signals[0] if signals else signal.SIGTERM))
         exchange = (rounds.algorithm.local_rows or rounds.schedule.wiring).exchange
-        if exchange is not None and saved_at < config.T:
-            sent = exchange.bytes_sent / (config.T - saved_at)
+        if exchange is not None and first < T:
+            sent = exchange.bytes_sent / (T - first)
             self._say(f"{self.ranks.count} ranks; rank 0 sent {sent:,.0f} bytes a round.")
-        prices = rounds.algorithm.prices(rounds.state, torch.tensor(self.shard.N))
-        last = self.shard.gather({"x": rounds.state.x, "prices": prices})
-        self.ranks.on_lead(lambda: self.history.judge(last["x"].cpu(), last["prices"].cpu()))
-        summary = self.ranks.on_lead(lambda: self.report.finish())
-        if self.is_lead:
-            self._say(*self.report.closing_lines(summary))
+        summary = self._finish()
         if signals:  # A sweep must not go on to its next run.
             raise SystemExit(128 + signals[0])
         return summary
@@ -155,56 +141,42 @@ class _Run:
         return (votes > 0).tolist()
 
     def _count_step(self, done: Rows) -> None:
-        x, done = self.shard.gather({"x": self.rounds.state.x}), self.shard.gather(done)
-        self.ranks.on_lead(lambda: cast(StepHistory, self.history).add_step(x["x"], done))
+        state, done = self.shard.gather({"x": self.rounds.state.x}), self.shard.gather(done)
+        self.ranks.on_lead(lambda: cast(StepHistory, self.history).add_step(state["x"], done))
 
     def _measure(self) -> None:
         rounds = self.rounds
         measures = self.shard.agreement(rounds.rows)
-        decisions = self.shard.gather({"x": rounds.state["x"]})
+        state = self.shard.gather({"x": rounds.state.x})
         totals = self.shard.gather(rounds.problem.totals if self.config.hindsight else {})
 
         def log() -> None:
-            self.history.add_point(rounds.t, decisions["x"], totals, measures)
+            self.history.add_point(rounds.t, state["x"], totals, measures)
             self.report.update()
 
         self.ranks.on_lead(log)
 
     def _save(self) -> None:
-        content: dict[str, Any] = {
+        content = {
             "t": self.rounds.t,
             "fingerprint": self.fingerprint,
             "state": self.shard.gather(self.rounds.rows),
             "totals": self.shard.gather(self.rounds.problem.totals),
         }
+        self.ranks.on_lead(lambda: save_checkpoint(self.folder, content, self.history.state_dict()))
 
-        def save() -> None:
-            self.history.take_state(content["state"])
-            save_checkpoint(self.folder, content | {"history": self.history.state_dict()})
+    def _finish(self) -> dict[str, Any]:
+        state = self.rounds.state
+        prices = self.rounds.algorithm.prices(state, torch.tensor(self.shard.N))
+        last = self.shard.gather({"x": state.x, "lam": state.lam, "prices": prices})
 
-        self.ranks.on_lead(save)
+        def report() -> dict[str, Any]:
+            self.history.finish(last)
+            summary = self.report.finish()
+            self._say(*self.report.closing_lines(summary))
+            return summary
 
-    def _checked(self, saved: dict[str, Any] | None) -> dict[str, Any]:
-        if saved is None:
-            return {}
-        t, T = saved["t"], self.config.T
-        marks = saved["fingerprint"]
-        if marks.shape != self.fingerprint.shape or not torch.allclose(marks, self.fingerprint):
-            fix = "restore the problem's code and run.yaml, or start a new run"
-            if self.config.input_files():  # Their digests have been checked by now.
-                fix = (
-                    "its files are unchanged, so unless you edited the code or run.yaml, this "
-                    "release corrects how they are read. Start a new run, or use the older release"
-                )
-            raise InputError(
-                f"the checkpoint in {self.folder} is of another problem than its config now "
-                f"builds; {fix}"
-            )
-        self.history.load_state_dict(saved["history"], t, T)
-        if t > T or (t == T and [point["t"] for point in self.history.points[-1:]] != [T]):
-            raise InputError(f"T={T}, but the run has already played {t} rounds; give a larger T")
-        self.history.take_state(saved["state"])
-        return saved
+        return self.ranks.on_lead(report)
 
     def _say(self, *lines: str) -> None:
         if self.is_lead:

@@ -14,7 +14,6 @@ import torch.distributed as dist
 from torch import Tensor
 
 from dopd_torch.errors import InputError, PeerLost
-from dopd_torch.runner.options.top_level import launched_as
 
 
 @dataclass(frozen=True)
@@ -41,18 +40,18 @@ class Ranks:
 
     def scatter(self, values: list[Any] | None) -> Any:
         """This rank's entry of the lead's list."""
-        mine = values or [None]
-        if self.count > 1:
-            mine = [None]
-            self._collective(dist.scatter_object_list, mine, values)
+        if self.count == 1:
+            return values and values[0]
+        mine = [None]
+        self._collective(dist.scatter_object_list, mine, values)
         return mine[0]
 
-    def on_lead(self, work: Callable[[], Any]) -> Any:
-        """Do `work` on the lead alone. All ranks get its result, or its refusal."""
+    def on_lead(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        """Call `work` on the lead alone. All ranks get its result, or its refusal."""
         if self.count == 1:
-            return work()
+            return work(*arguments)
         with ThreadPoolExecutor(1) as pool:
-            future = pool.submit(work) if self.rank == 0 else None
+            future = pool.submit(work, *arguments) if self.rank == 0 else None
             news: list[Any] = [None]
             # The lead reports twice a second, so that slow work is not taken for a dead process.
             while news[0] is None:
@@ -95,6 +94,22 @@ class Ranks:
             raise PeerLost(
                 f"rank {self.rank} lost touch with another rank: it died or stopped answering"
             ) from error
+
+
+def launched_as() -> tuple[int, int]:
+    """This process's rank, and the number of ranks. A `RANK` by itself is someone else's."""
+    size, rank = os.environ.get("WORLD_SIZE") or "1", os.environ.get("RANK", "")
+    if size == "1":
+        return 0, 1
+    advice = "start the ranks with torchrun, or unset WORLD_SIZE to run alone"
+    missing = [key for key in ("RANK", "MASTER_ADDR", "MASTER_PORT") if not os.environ.get(key)]
+    if missing:
+        raise InputError(
+            f"WORLD_SIZE is {size}, but {', '.join(missing)} must be set too; {advice}"
+        )
+    if not (size.isdecimal() and rank.isdecimal() and int(rank) < int(size)):
+        raise InputError(f"there is no RANK={rank} in a WORLD_SIZE of {size}; {advice}")
+    return int(rank), int(size)
 
 
 def join_ranks(timeout: float) -> Ranks:

@@ -107,6 +107,8 @@ def test_damaged_and_newer_checkpoints_are_refused(tmp_path):
     assert "upgrade" in refusal("resume=run")
     torch.save(saved | {"fingerprint": 2 * saved["fingerprint"]}, path)
     assert "another problem" in refusal("resume=run")
+    path.with_name("run.yaml").write_text("format_version: 3\nconfig: text\n")
+    assert "run.yaml is damaged" in refusal("resume=run")
 
 
 def test_a_full_disk_keeps_the_last_checkpoint(tmp_path):

@@ -12,7 +12,7 @@ from dopd_torch import Algorithm, LocalDOPD
 from dopd_torch.runner.options.arguments import CONF
 from dopd_torch.runner.options.config import load_config
 from dopd_torch.runner.options.schema import find_target, parameter_kinds
-from dopd_torch.runner.results.history import curves
+from dopd_torch.runner.results.report import curves
 
 OWN = ROOT / "experiments" / "examples" / "own_problem"
 
@@ -109,6 +109,8 @@ def test_each_problem_has_its_default_algorithm_and_form():
         ("algorithm.penalty.nu=1", "algorithm.penalty.nu"),
         ("algorithm.penalty.mu=-1", "mu must be"),
         ("algorithm.penalty=3", "penalty"),
+        ("algorithm.penalty._target_=math", "math is not a class"),
+        ("problem._target_=math", "math is not a class"),
         ("algorithm.weights=best", "choose from uniform"),
         ("N=0", "N must be 1 or more"),
         ("N=2.5", "N must be a whole number"),

@@ -17,20 +17,30 @@ from dopd_torch.network.weights import find_rule, push_sum
 from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, require_memory
 from dopd_torch.problems.stepped import is_stepped
 from dopd_torch.runner.options.arguments import composed, lenient
-from dopd_torch.runner.options.schema import checked_arguments, find_target, parameter_kinds
-from dopd_torch.runner.options.texts import note_unquoted
-from dopd_torch.runner.options.top_level import Options, checked_options
+from dopd_torch.runner.options.schema import (
+    Options,
+    as_list,
+    checked_arguments,
+    find_target,
+    parameter_kinds,
+    text_kinds,
+)
+
+_BASES = {"problem": Problem, "algorithm": Algorithm}
+# Parameters that the harness fills in, so that they are no options of a problem or an algorithm.
+_SUPPLIED = ("N", "seed", "constraint", "feasible_set", "mixing", "differentiable")
 
 
 class Config(Options):
     """The options, checked against the classes that they name, and what they build."""
 
     @classmethod
-    def parse(cls, options: dict[str, Any], groups: bool = True) -> "Config":
-        config = cls(**checked_options(options))
-        if groups:
-            config._arguments("problem", Problem)
-            config._arguments("algorithm", Algorithm)
+    def parse(cls, options: dict[str, Any]) -> "Config":
+        config = cls(**checked_arguments(Options, options, ""))
+        # A resumed run's problem and algorithm are in its folder, which only the lead can read.
+        if config.resume is None:
+            for group in _BASES:
+                config._constructor(group)
         return config
 
     @property
@@ -43,8 +53,7 @@ class Config(Options):
 
     def input_files(self) -> dict[str, list[Path]]:
         """The problem's options that name a file, or a list of them."""
-        arguments = self._arguments("problem", Problem)[1]
-        listed = {key: v if isinstance(v, list) else [v] for key, v in arguments.items()}
+        listed = {key: as_list(value) for key, value in self._constructor("problem")[1].items()}
         return {key: v for key, v in listed.items() if v and all(isinstance(p, Path) for p in v)}
 
     def stored(self) -> dict[str, Any]:
@@ -56,13 +65,12 @@ class Config(Options):
         return options
 
     def weight_rule(self) -> str:
-        return str(
-            self.algorithm.get("weights") or ("push_sum" if self._push_sum else "metropolis")
-        )
+        default = "push_sum" if self._push_sum else "metropolis"
+        return str(self.algorithm.get("weights") or default)
 
     def build_problems(self) -> list[Problem]:
         """One checked problem for each seed."""
-        note_unquoted(self.problem, "problem")
+        self._note_unquoted()
         first = self._build_problem(self.seed)
         needed = first.memory_needed() * self.runs
         require_memory(needed, f"N={first.N:,} with runs={self.runs}", "lower N or runs")
@@ -83,7 +91,7 @@ class Config(Options):
 
     def algorithm_for(self, problem: Problem) -> Callable[..., Algorithm]:
         """The algorithm's class, with the options that it is to be given."""
-        target, arguments = self._arguments("algorithm", Algorithm)
+        target, arguments = self._constructor("algorithm")
         if (problem.local_rows is not None) != target.is_local:
             raise InputError(
                 "algorithm=local is for problems with local constraints, such as problem=mesh"
@@ -115,15 +123,21 @@ class Config(Options):
     def _push_sum(self) -> bool:
         return find_target(self.algorithm, "algorithm").push_sum
 
+    def _note_unquoted(self) -> None:
+        """YAML has lost the text by the time that it is read, so all we can do is to say so."""
+        for key in text_kinds(self.problem, "problem").keys() & self.problem.keys():
+            for item in as_list(self.problem[key]):
+                if isinstance(item, float | bool):
+                    note = f"problem.{key} is taken as '{item}'; in YAML, quotes keep its spelling"
+                    warnings.warn(note, Note, stacklevel=1)
+
     def _build_problem(self, seed: int) -> Problem:
-        target, arguments = self._arguments("problem", Problem)
-        kinds = parameter_kinds(target)
-        if "seed" in kinds:
+        target, arguments = self._constructor("problem")
+        parameters = inspect.signature(target).parameters
+        if "seed" in parameters:
             arguments["seed"] = seed
-        if "N" in kinds and self.N is not None:
-            arguments["N"] = self.N
-        elif "N" in kinds and _is_required(target, "N"):
-            arguments["N"] = DEFAULT_AGENTS
+        if "N" in parameters and (self.N or parameters["N"].default is inspect.Parameter.empty):
+            arguments["N"] = self.N or DEFAULT_AGENTS
         problem = target(**arguments)
         if self.N not in (None, problem.N):
             raise InputError(f"this problem has {problem.N} agents, but N={self.N}; leave N out")
@@ -158,28 +172,18 @@ class Config(Options):
         given = {key: self.problem[key] for key in keys}
         return checked_arguments(GraphSequence.with_loss, given, "problem.", ("self", "seed"))
 
-    def _arguments(self, group: str, base: type) -> tuple[Any, dict[str, Any]]:
-        section = getattr(self, group)
-        target = find_target(section, group)
+    def _constructor(self, group: str) -> tuple[Any, dict[str, Any]]:
+        """The class of the problem or of the algorithm, and its checked arguments."""
+        section, base = getattr(self, group), _BASES[group]
+        target, name = find_target(section, group), section["_target_"]
         if not (isinstance(target, type) and issubclass(target, base)):
-            raise InputError(
-                f"{section['_target_']} must be a subclass of dopd_torch.{base.__name__}"
-            )
+            raise InputError(f"{name} must be a subclass of dopd_torch.{base.__name__}")
         if missing := sorted(getattr(target, "__abstractmethods__", ())):
-            raise InputError(f"{section['_target_']} must define {', '.join(missing)}")
-        ours = {
-            "_target_",
-            "name",
-            *(["weights"] if group == "algorithm" else self._link_faults(target)),
-        }
-        given = {key: value for key, value in section.items() if key not in ours}
-        supplied: tuple = ("N", "seed", "constraint", "feasible_set", "mixing", "differentiable")
-        supplied += ("rows", "keepers") if issubclass(target, Algorithm) and target.is_local else ()
-        return target, checked_arguments(target, given, f"{group}.", supplied)
-
-
-def _is_required(target: type, name: str) -> bool:
-    return inspect.signature(target).parameters[name].default is inspect.Parameter.empty
+            raise InputError(f"{name} must define {', '.join(missing)}")
+        ours = ["weights"] if group == "algorithm" else self._link_faults(target)
+        given = {k: value for k, value in section.items() if k not in ("_target_", "name", *ours)}
+        local = ("rows", "keepers") if issubclass(target, Algorithm) and target.is_local else ()
+        return target, checked_arguments(target, given, f"{group}.", (*_SUPPLIED, *local))
 
 
 def load_config(*overrides: str) -> Config:

@@ -1,11 +1,12 @@
-"""Checks a config against the constructors that it names, and builds from it."""
+"""The options that there are: the top level's, and the parameters of the classes that it names."""
 
 import difflib
 import inspect
+import math
 import os
 import typing
 from collections.abc import Callable, Iterable
-from dataclasses import field, make_dataclass
+from dataclasses import dataclass, make_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +26,34 @@ _KINDS = {
     list[str]: "a list such as [0,7]",
     list[Path]: "a list of paths such as [a.csv,b.csv]",
 }
+_LEAST = {"N": 1, "T": 1, "Q": 1, "seed": 0, "runs": 1, "checkpoint_seconds": 0, "peer_timeout": 1}
 
 
-def unknown_key(key: str, known: Iterable[str], prefix: str = "") -> InputError:
+@dataclass(frozen=True)
+class Options:
+    """The top-level keys. `conf/config.yaml` explains them."""
+
+    problem: dict
+    algorithm: dict
+    N: int | None = None
+    T: int = 10_000
+    Q: int = 1
+    seed: int = 0
+    runs: int = 1
+    compile: bool = False
+    hindsight: bool = True
+    resume: Path | None = None
+    checkpoint_seconds: float = 60
+    peer_timeout: float = 60
+
+    def __post_init__(self) -> None:
+        for name, least in _LEAST.items():
+            value = getattr(self, name)
+            if value is not None and not least <= value < math.inf:
+                raise InputError(f"{name} must be {least} or more, not {value}")
+
+
+def _unknown_key(key: str, known: Iterable[str], prefix: str) -> InputError:
     by_lower = {name.lower(): name for name in known}
     close = difflib.get_close_matches(key.lower(), by_lower, n=1)
     hint = f"choose from {', '.join(by_lower.values())}" if by_lower else "it takes none"
@@ -40,12 +66,15 @@ def find_target(section: Any, where: str) -> Any:
     if not isinstance(section, dict) or "_target_" not in section:
         raise InputError(f"{where} needs a _target_ that names its class")
     try:
-        return get_object(section["_target_"])
+        target = get_object(section["_target_"])
     except (ImportError, ValueError) as error:
         raise InputError(
             f"cannot import {section['_target_']} ({error.__cause__ or error}); "
             "run from the folder that holds its file, or put that folder on PYTHONPATH"
         ) from None
+    if not callable(target):
+        raise InputError(f"{section['_target_']} is not a class; give _target_ as module.Class")
+    return target
 
 
 def parameter_kinds(target: Callable[..., Any]) -> dict[str, Any]:
@@ -62,6 +91,12 @@ def parameter_kinds(target: Callable[..., Any]) -> dict[str, Any]:
     return kinds
 
 
+def text_kinds(section: Any, group: str) -> dict[str, Any]:
+    """The options of a section's class that take text, or a list of texts."""
+    kinds = parameter_kinds(find_target(section, group))
+    return {key: kind for key, kind in kinds.items() if kind in (str, list[str])}
+
+
 def checked_arguments(
     target: Callable[..., Any], given: dict[str, Any], prefix: str, hidden: Iterable[str] = ()
 ) -> dict[str, Any]:
@@ -74,7 +109,7 @@ def checked_arguments(
     arguments = {}
     for name, value in given.items():
         if name not in kinds:
-            raise unknown_key(name, kinds, prefix)
+            raise _unknown_key(name, kinds, prefix)
         if isinstance(value, dict) and "_target_" in value and kinds[name] is not dict:
             inner = find_target(value, prefix + name)
             options = {key: item for key, item in value.items() if key != "_target_"}
@@ -85,20 +120,23 @@ def checked_arguments(
     return arguments
 
 
+def as_list(value: Any) -> list[Any]:
+    """A single item needs no brackets."""
+    return value if isinstance(value, list) else [value]
+
+
 def _converted(value: Any, kind: Any, key: str) -> Any:
     if kind is dict and isinstance(value, dict):
         return value
+    if kind in (list[str], list[Path]):
+        value = as_list(value)
     if kind == list[Path]:
-        return [
-            _converted(item, Path, key) for item in (value if isinstance(value, list) else [value])
-        ]
+        return [_converted(item, Path, key) for item in value]
     if kind is Path and type(value) in (str, int):  # A folder may be named 2024.
         return Path(os.path.expanduser(str(value)))
-    if kind == list[str] and not isinstance(value, list):
-        value = [value]
     if kind is int and isinstance(value, float) and value.is_integer():
         value = int(value)  # T=1e5
-    holder = OmegaConf.structured(make_dataclass("Holder", [("value", kind, field())]))
+    holder = OmegaConf.structured(make_dataclass("Holder", [("value", kind)]))
     try:
         holder.value = value
     except ValidationError:

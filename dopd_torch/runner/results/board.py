@@ -38,40 +38,35 @@ class Board:
             folder.mkdir(exist_ok=True)
             for stale in folder.glob("events.out.tfevents.*"):
                 stale.write_bytes(b"")  # A TensorBoard that loses its file reads no further.
-        self._write(Event(wall_time=time.time(), file_version="brain.Event:2"))
+        self._write(file_version="brain.Event:2")
         # These tell an open TensorBoard to drop the points that it has. It ignores its first.
         for _ in range(2):
-            self._write(
-                Event(wall_time=time.time(), session_log=SessionLog(status=SessionLog.START))
-            )
+            self._write(session_log=SessionLog(status=SessionLog.START))
 
     def scalars(self, values: dict[str, float], step: int, when: float) -> None:
         entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
-        self._write(Event(wall_time=when, step=step, summary=Summary(value=entries)))
+        self._write(when, step=step, summary=Summary(value=entries))
 
     def image(self, tag: str, png: bytes, step: int) -> None:
         width, height = Image.open(io.BytesIO(png)).size
         image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
-        self._add(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
+        self._write(step=step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
 
     def describe(self, options: dict[str, Any], header: dict[str, Any]) -> None:
         """The config under Text, and this run's row under HParams."""
         # An indented block is shown as it is, whatever Markdown or HTML an id may hold.
         text = textwrap.indent(yaml.safe_dump(options, sort_keys=False, allow_unicode=True), "    ")
-        self._add(summary.text("config", text))
-        row = dict(header)
-        row |= {f"{group}_options": _listed(options[group]) for group in ("problem", "algorithm")}
+        self._write(summary=summary.text("config", text))
+        row = header | {f"{key}_options": _listed(options[key]) for key in ("problem", "algorithm")}
         experiment, start, self._end = summary.hparams(row, dict.fromkeys(_TABLE_METRICS, 0))
-        self._add(experiment)
-        self._add(start)
+        self._write(summary=experiment)
+        self._write(summary=start)
 
     def finish(self) -> None:
-        self._add(self._end)
+        self._write(summary=self._end)
 
-    def _add(self, content: Summary, step: int = 0) -> None:
-        self._write(Event(wall_time=time.time(), step=step, summary=content))
-
-    def _write(self, event: Event) -> None:
+    def _write(self, when: float | None = None, **content: Any) -> None:
+        event = Event(wall_time=when or time.time(), **content)
         with writing(self.path), self.path.open("ab") as file:
             RecordWriter(file).write(event.SerializeToString())
 

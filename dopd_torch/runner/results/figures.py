@@ -1,5 +1,6 @@
 """Curves against the round number."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,9 +16,8 @@ def plot_band(
     """The median of `runs` ([seeds, rounds]), in a band from the least to the greatest."""
     (line,) = axes.plot(rounds, np.median(runs, 0), marker=".", label=label)
     if len(runs) > 1:
-        axes.fill_between(
-            rounds, runs.min(0), runs.max(0), color=line.get_color(), alpha=0.18, lw=0
-        )
+        least, greatest = runs.min(0), runs.max(0)
+        axes.fill_between(rounds, least, greatest, color=line.get_color(), alpha=0.18, lw=0)
     axes.set(xscale="log", xlabel="round t")
     axes.grid(alpha=0.3)
 
@@ -25,7 +25,7 @@ def plot_band(
 def draw_curves(rounds: Sequence[int], curves: dict[str, np.ndarray], events: list[int]) -> Figure:
     """Each of the `events`, a round after which an agent crashed or came back, gets a line."""
     columns = min(3, len(curves))
-    rows = -(-len(curves) // columns)
+    rows = math.ceil(len(curves) / columns)
     # Fixed margins and no minor ticks: laying those out takes longer than a small run's rounds.
     figure = Figure(figsize=(4 * columns, 3 * rows))
     figure.subplots_adjust(
@@ -40,11 +40,8 @@ def draw_curves(rounds: Sequence[int], curves: dict[str, np.ndarray], events: li
             axes.set_xscale("linear")
         axes.set_title(_TITLES.get(tag, tag))
         known = runs[np.isfinite(runs)]
-        if (
-            len(known)
-            and known.min() >= 0
-            and known.max() > 100 * known[known > 0].min(initial=np.inf)
-        ):
+        least_positive = known[known > 0].min(initial=np.inf)
+        if len(known) and known.min() >= 0 and known.max() > 100 * least_positive:
             axes.set_yscale("log", nonpositive="mask")
         axes.minorticks_off()
     return figure

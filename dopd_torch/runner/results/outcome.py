@@ -1,7 +1,7 @@
 """The status with which a run ends, from its last round and its curves."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -13,36 +13,46 @@ from dopd_torch.evaluation.certificates import unmet_rows
 from dopd_torch.evaluation.optimality import TOLERANCE, Candidate, FixedProblem
 from dopd_torch.evaluation.status import Status, describe_unmet
 from dopd_torch.problems.base import Problem
-from dopd_torch.rows import Rows
+from dopd_torch.rows import Rows, resize
 from dopd_torch.sets import Projection
 
+LastRounds = Iterable[tuple[Rows, Projection]]  # Each one's draw and set, the latest first.
 Curves = list[tuple[int, dict[str, Any]]]  # A run's values at each logged round.
 
 _RISE = 1.1  # Over the second half of a run, a price that only rises grows by more than this,
 _KEPT = 0.9  # and the average violation keeps this much of itself.
 
 
-def round_problem(problem: Problem, draw: Rows, region: Projection) -> FixedProblem:
-    return FixedProblem(
-        lambda x: problem.cost(x, draw),
-        lambda x: problem.constraint(x, draw),
-        region,
-        problem.equalities,
-        torch.zeros(problem.N, dtype=torch.long),
-        problem.local_rows,
-    )
-
-
 @torch.no_grad()
 def outcome(
-    last_rounds: Iterator[FixedProblem], x: Tensor, prices: Tensor, curves: Curves
+    problem: Problem,
+    x: Tensor,
+    prices: Tensor,
+    present: Tensor | None,
+    last_rounds: LastRounds,
+    curves: Curves,
 ) -> dict[str, Any]:
     """The `status` and `residuals` of a summary. `curves` are empty if each step stands alone.
 
-    `last_rounds` begin with the very last. One draw may be impossible where the mean is not, so a
-    run is infeasible only if all of them are.
+    One draw may be impossible where the mean is not, so a run is infeasible only if all of its
+    `last_rounds` are. `present`, [1, N], leaves out the agents that ended absent.
     """
-    candidates = (Candidate(each, x, prices, TOLERANCE) for each in last_rounds)
+
+    def candidate(draw: Rows, region: Projection) -> Candidate:
+        fixed = FixedProblem(
+            lambda x: problem.cost(x, draw),
+            lambda x: problem.constraint(x, draw),
+            region,
+            problem.equalities,
+            torch.zeros(problem.N, dtype=torch.long),
+            problem.local_rows,
+        )
+        own = resize(prices, fixed.constraint(x).shape)  # A batch pads to its widest run.
+        if present is None:
+            return Candidate(fixed, x, own, TOLERANCE)
+        return Candidate(fixed.among(present[0], x), x[present[0]], own[present[0]], TOLERANCE)
+
+    candidates = (candidate(draw, region) for draw, region in last_rounds)
     at = next(candidates)
     residuals = {name: float(value) for name, value in at.residuals._asdict().items()}
     status = Status.OPTIMAL if max(residuals.values()) <= TOLERANCE else Status.ROUND_LIMIT

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,12 +9,11 @@ from torch import Tensor
 
 from dopd_torch.errors import Note
 from dopd_torch.evaluation.hindsight import step_optimum
-from dopd_torch.evaluation.optimality import FixedProblem
 from dopd_torch.problems.optimum import NoOptimum, Optimum
 from dopd_torch.problems.stepped import SteppedProblem, crash_events, step_draw
 from dopd_torch.rows import Rows
 from dopd_torch.runner.results.history import History, horizons
-from dopd_torch.runner.results.outcome import Curves, round_problem
+from dopd_torch.runner.results.outcome import Curves, LastRounds
 
 _POINTS = 100  # About this many evenly spaced, besides the early ones.
 _MOST_NAMED = 20
@@ -50,7 +48,7 @@ class StepHistory(History):
             cost, usage = problem.step_charge(decision, draw)
             self.charge(k, cost[None], usage[None])
             best = self._step_optimum(problem, draw, steps) if self.hindsight else None
-            own = {name: rows.split(problem.N)[k].clone() for name, rows in done.items()}
+            own = {name: rows.clone() for name, rows in self.of_run(k, done).items()}
             steps.append({"done": own, "cost": float(cost), "optimum": best and vars(best)})
 
     def regret(self, k: int, t: int) -> dict[str, Any]:
@@ -59,20 +57,22 @@ class StepHistory(History):
         if solved := [Optimum(**step["optimum"]) for step in steps if step["optimum"]]:
             cost = sum((step["optimum"] or step)["cost"] for step in steps)
             inexact = [best for best in solved if best.kind != "exact"]
-            errors = [math.nan if best.error is None else best.error for best in inexact]
-            error = sum(errors) if inexact and not math.isnan(sum(errors)) else None
+            errors = [best.error for best in inexact if best.error is not None]
+            error = sum(errors) if inexact and len(errors) == len(inexact) else None
             optimum = Optimum(cost, inexact[0].kind if inexact else "exact", error)
         values = self.scores[k].report(optimum)
         counts = {"steps": len(steps), "unsolved_steps": len(steps) - len(solved)}
         return values | {"T": t, "dynamic_regret": values["regret"], **counts}
 
-    def last_rounds(self, k: int) -> tuple[Iterator[FixedProblem], Curves]:
+    def last_rounds(self, k: int) -> tuple[LastRounds, Curves]:
         problem, steps = self.problems[k], self.steps[k]
         problem.totals = steps[-2]["done"] if len(steps) > 1 else {}
-        draw, problem.totals = step_draw(problem, len(steps)), steps[-1]["done"]
-        return iter([round_problem(problem, draw, problem.step_set(draw))]), []
+        draw = step_draw(problem, len(steps))  # As it was drawn, after the step before.
+        problem.totals = steps[-1]["done"]
+        return [(draw, problem.step_set(draw))], []
 
-    def finish(self) -> None:
+    def finish(self, last: Rows) -> None:
+        super().finish(last)
         for problem, steps in zip(self.problems, self.steps, strict=True):
             names = steps[0]["done"]
             problem.log = {name: torch.stack([s["done"][name] for s in steps]) for name in names}
@@ -82,8 +82,10 @@ class StepHistory(History):
         return super().state_dict() | {"steps": self.steps}
 
     def load_state_dict(self, saved: dict[str, Any], t: int, T: int) -> None:
+        super().load_state_dict(saved, t, T)
         self.steps = saved["steps"]
-        super().load_state_dict(saved, len(self.steps[0]), T)
+        for score in self.scores:
+            score.rounds = len(self.steps[0])  # It is charged once a step.
 
     def _step_optimum(self, problem: SteppedProblem, draw: Rows, before: list) -> Optimum | None:
         try:
