@@ -2,9 +2,8 @@
 
 import logging
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from types import TracebackType
 from typing import Any
 
 from dopd_torch.agents.messages import MOST_BYTES
@@ -33,7 +32,7 @@ _EVENTS: dict[int, str] = {
 }
 
 
-class Link:
+class Link(AbstractContextManager["Link"]):
     """One peer's sockets, from its file as `dopd-keys` writes it. No method waits."""
 
     def __init__(self, peer_file: str | Path) -> None:
@@ -130,10 +129,7 @@ class Link:
             _log.warning("%s refused the key %r: it is not listed", self.name, key.decode())
         return is_listed
 
-    def __enter__(self) -> "Link":
-        return self
-
-    def __exit__(self, kind: type | None, error: Any, trace: TracebackType | None) -> None:
+    def __exit__(self, *_: object) -> None:
         self.close()
 
     def _socket(self, kind: int, **options: Any) -> zmq.Socket:

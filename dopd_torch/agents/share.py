@@ -39,7 +39,7 @@ class Share:
         self.confirmed: dict[str, list[int]] = {}  # Of `given`, what each says that it has.
         if path.exists():
             self._load()
-        self._save()
+        self._save(self.given)
 
     def held(self) -> np.ndarray:
         totals = [*self.received.values(), *([-v for v in each] for each in self.given.values())]
@@ -77,15 +77,17 @@ class Share:
         return bool((self.held() <= _LEAST_GIFT * np.array(most, float) / _GRAINS).all())
 
     def _give(self, gifts: Mapping[str, np.ndarray]) -> None:
-        gifts = {name: gift for name, gift in gifts.items() if gift.any()}
+        given = dict(self.given)
         for name, gift in gifts.items():
-            pairs = zip(self.totals(name), gift, strict=False)
-            self.given[name] = [total + int(amount * _GRAINS) for total, amount in pairs]
-        if gifts:
-            self._save()
+            if gift.any():
+                pairs = zip(given.get(name, [0] * len(gift)), gift, strict=True)
+                given[name] = [total + int(amount * _GRAINS) for total, amount in pairs]
+        if given != self.given:
+            self._save(given)  # If this fails, no later message may tell of the gifts.
+            self.given = given
 
-    def _save(self) -> None:
-        content = {"first": self.first, "given": self.given, "received": self.received}
+    def _save(self, given: dict[str, list[int]]) -> None:
+        content = {"first": self.first, "given": given, "received": self.received}
         part = self.path.with_name(f".{self.path.name}.part")
         try:
             with part.open("w", encoding="utf-8") as file:

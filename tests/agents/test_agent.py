@@ -5,6 +5,7 @@ import random
 import struct
 import tempfile
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -149,6 +150,20 @@ def test_share_goes_where_it_is_needed_stays_with_the_silent_and_is_handed_over(
     play(agents, 80)
     close([one.drawn.item() for one in agents.values()], [1.5, 4.5], 1e-2)
     assert agent("c", share=3, share_file="c").share < 1e-6
+
+
+def test_a_gift_that_could_not_be_recorded_is_never_made():
+    Path("disk").mkdir()
+    agents = {"a": agent("a", "c", share=3, share_file="disk/a")}
+    agents["c"] = agent("c", "a", share=3, share_file="c")
+    Path("disk").rename("unmounted")
+    for _ in range(200):  # A program that logs the error and goes on.
+        for name, other in ("ac", "ca"):
+            with suppress(InputError):
+                agents[other].receive(name, step(agents[name])[other])
+    Path("unmounted").rename("disk")
+    restarted = agent("a", "c", share=3, share_file="disk/a")
+    assert restarted.share + agents["c"].share <= 6
 
 
 def resealed(body):
