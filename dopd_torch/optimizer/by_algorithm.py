@@ -36,14 +36,15 @@ class ByAlgorithm(Mover):
                 f"{name} tries the losses at other weights, which a step is not given; "
                 f"leave algorithm out, or call {name} itself"
             )
-        self.__setstate__({"weights": weights, "rule": rule})
+        super().__init__(weights, rule)
 
     def backward(self, losses: Tensor, constraints: Tensor, graph: Network) -> None:
         if graph.present is not None:
             raise InputError("present needs a base; pass one, as in base=torch.optim.Adam(...)")
         weights, held, state = self.weights, self.weights.held, self.state
-        looks = state is None or state.t & (state.t - 1) == 0  # Walking the graph takes time.
-        if looks and is_reentrant(losses, constraints):
+        # Walking the graph takes time, so it is done only in steps 1, 2, 4, 8, ...
+        t = 1 if state is None else state.t
+        if t & (t - 1) == 0 and is_reentrant(losses, constraints):
             raise InputError(
                 "without base, a step cannot see the parameters inside "
                 "checkpoint(use_reentrant=True); pass use_reentrant=False"

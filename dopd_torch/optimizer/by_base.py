@@ -14,6 +14,7 @@ from dopd_torch.algorithms.pricing.state import PricingState
 from dopd_torch.engine.checks import refuse_non_finite
 from dopd_torch.engine.state import State, contents
 from dopd_torch.errors import InputError, Note
+from dopd_torch.optimizer.consensus import absent_agents
 from dopd_torch.optimizer.gradients import slopes_of
 from dopd_torch.optimizer.mover import Mover, Network
 from dopd_torch.optimizer.weights import Weights
@@ -41,6 +42,10 @@ class ByBase(Mover):
     base: Optimizer
     rule: Pricing
     batches: list[tuple[Batch, float]]  # Each with the factor that a trainer put on its gradient.
+    _is_played = False  # Whether the round of the gathered batches came first.
+    _sees_steps = False  # Until it does, the parameters' `_versions` tell where a step ends.
+    _versions: list[int] | None = None
+    _checked: list[int] | None = None  # The parameters that `_check_base` last passed.
 
     def __init__(self, weights: Weights, base: Optimizer, options: dict) -> None:
         if not isinstance(base, Optimizer):
@@ -58,20 +63,14 @@ class ByBase(Mover):
                 f"with base, which moves the weights, there is no option {unknown[0]!r}; "
                 "leave it out, or give it to the base optimiser"
             )
-        self.__setstate__(
-            {"weights": weights, "base": base, "rule": Pricing(Identity(), **options)}
-        )
+        super().__init__(weights, Pricing(Identity(), **options))
+        self.base = base
+        self._watch_base()
         self._check_base()
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        self._is_played = False  # Whether the round of the gathered batches came first.
-        self._sees_steps = False  # Until it does, the parameters' versions tell where a step ends.
-        self._versions: list[int] = []
-        self._checked: list[int] = []
         super().__setstate__(stored)
-        # A program may step the base itself.
-        with suppress(AttributeError):  # Some wrappers of optimisers take no hooks.
-            self._wrapped().register_step_pre_hook(self._finish)
+        self._watch_base()
 
     def lagrangian(self, losses: Tensor, constraints: Tensor, graph: Network) -> Tensor:
         def priced(played: Data | None) -> Tensor:
@@ -96,10 +95,11 @@ class ByBase(Mover):
         return total
 
     def backward(self, losses: Tensor, constraints: Tensor, graph: Network) -> None:
-        versions = [] if self._sees_steps else [p._version for p in self.weights.every]
-        if versions and versions != self._versions:  # The weights moved, and no hook told of it.
-            self._finish(is_step=False)
-        self._versions = versions
+        if not self._sees_steps:
+            versions = [p._version for p in self.weights.every]
+            if versions != self._versions:  # The weights moved, and no hook told of it.
+                self._finish(is_step=False)
+            self._versions = versions
         batch = self._batch(losses, constraints, graph)
         played = self._round_if_first(batch)
         if not self.batches:
@@ -124,6 +124,11 @@ class ByBase(Mover):
             super().zero_grad(set_to_none)
         else:
             self.base.zero_grad(set_to_none)
+
+    def _watch_base(self) -> None:
+        """A program may step the base itself."""
+        with suppress(AttributeError):  # Some wrappers of optimisers take no hooks.
+            self._wrapped().register_step_pre_hook(self._finish)
 
     def _wrapped(self) -> Optimizer:
         """The base, or what is inside it if accelerate or Lightning has wrapped it."""
@@ -164,7 +169,7 @@ class ByBase(Mover):
                 self.consensus.exchange(*batch.graph)
         self.state, present = state, batch.graph.present
         self.reach.watch(state.y if present is None else state.y[present], state.t - 1)
-        for agent in [] if present is None else (~present).nonzero()[:, 0].tolist():
+        for agent in absent_agents(present):
             for p in self.weights.models[agent]:
                 p.grad = None  # An optimiser leaves such a parameter alone.
 
@@ -182,7 +187,7 @@ class ByBase(Mover):
         state, equalities = self.state, self.rule.equalities
         if state is not None and not scaling.wants_slopes(self._rows(state), state.t, equalities):
             return Batch(f, g, None, graph)
-        moved = {p for group in self.base.param_groups for p in group["params"] if p.requires_grad}
+        moved = set(self._moved())
         models = [[p for p in own if p in moved] for own in self.weights.models]
         return Batch(f, g, slopes_of(losses, constraints, models, g), graph)
 
@@ -198,20 +203,19 @@ class ByBase(Mover):
         elif state.x.device != g.device:
             state = state.clone().to(g.device)
         if slopes is not None:
-            state = State(
-                **scaling.with_slopes(self._rows(state), state.t, slopes, rule.equalities)
-            )
+            rows = scaling.with_slopes(self._rows(state), state.t, slopes, rule.equalities)
+            state = State(**rows)
         rule.is_late = not self.round_comes_first
         return rule(state, lambda _: f, *graph[:2], lambda _: g, present=graph.present)
 
+    def _moved(self) -> list[Tensor]:
+        return [p for group in self.base.param_groups for p in group["params"] if p.requires_grad]
+
     def _check_base(self) -> None:
         """Compare the trainable parameters of the base and of the models, when either changes."""
-        in_base = [
-            p for group in self.base.param_groups for p in group["params"] if p.requires_grad
-        ]
-        in_models = self.weights.trainable()
-        present = [*map(id, in_base), 0, *map(id, in_models)]
-        if present == self._checked:
+        in_base, in_models = self._moved(), self.weights.trainable()
+        ids = [*map(id, in_base), 0, *map(id, in_models)]
+        if ids == self._checked:
             return
         if set(in_base) - set(in_models):
             raise InputError(
@@ -222,7 +226,7 @@ class ByBase(Mover):
             raise InputError("only some groups of base have maximize=True; set it for all or none")
         if not in_base:
             raise InputError("every parameter that base holds is frozen; unfreeze one")
-        self._checked, left_out = present, set(in_models) - set(in_base)
+        self._checked, left_out = ids, set(in_models) - set(in_base)
         for agent, own in enumerate(self.weights.models):
             if left_out.intersection(own):
                 warnings.warn(

@@ -37,7 +37,7 @@ class Consensus:
         self, edge_index: Tensor, edge_weight: Tensor | None, present: Tensor | None
     ) -> None:
         """Average the weights with the neighbours', and put s in place of each `.grad`."""
-        absent = [] if present is None else (~present).nonzero()[:, 0].tolist()
+        absent = absent_agents(present)
         if absent != self.absent:  # The corrections of those who are up must again sum to 0.
             self.corrections, self.absent = {}, absent
         if present is not None and absent:
@@ -46,9 +46,9 @@ class Consensus:
             edge_weight = None if edge_weight is None else edge_weight[live]
         trained, statistics = self._copies()
         shared = [*trained.values(), *statistics]
-        like = shared[0][0]
-        wide = any(copies[0].dtype == torch.float64 for copies in shared)
-        like = like.new_empty(len(self.models), 1, dtype=torch.float64 if wide else torch.float32)
+        is_double = any(copies[0].dtype == torch.float64 for copies in shared)
+        dtype = torch.float64 if is_double else torch.float32
+        like = shared[0][0].new_empty(len(self.models), 1, dtype=dtype)
         average = self.mixing.connect(edge_index, edge_weight, like, False)[0]
         if not self.corrections:
             _compare_sizes(average, sum(copies[0].numel() for copies in shared), like)
@@ -77,6 +77,10 @@ class Consensus:
         copies = list(zip(*tensors, strict=True))
         trained = {k: each for k, each in enumerate(copies) if each[0].requires_grad}
         return trained, [each for each in copies if not isinstance(each[0], nn.Parameter)]
+
+
+def absent_agents(present: Tensor | None) -> list[int]:
+    return [] if present is None else (~present).nonzero()[:, 0].tolist()
 
 
 def _compare_sizes(average: Average, size: int, like: Tensor) -> None:

@@ -1,7 +1,6 @@
 """What the user and the trainers call."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -17,7 +16,6 @@ from dopd_torch.optimizer.by_algorithm import ByAlgorithm
 from dopd_torch.optimizer.by_base import ByBase
 from dopd_torch.optimizer.consensus import Consensus
 from dopd_torch.optimizer.mover import Network
-from dopd_torch.optimizer.saving import load_state, saved_state
 from dopd_torch.optimizer.values import Stacker, Values
 from dopd_torch.optimizer.weights import Weights
 from dopd_torch.sets import Projection, checked_projection
@@ -142,13 +140,14 @@ class NetworkOptimizer(Optimizer):
         if callable(losses):
             closure, losses = losses, None
         result = None if closure is None else torch.enable_grad()(closure)()
-        mover, given = self._mover, (losses, constraints, edge_index, proxies)
+        mover = self._mover
+        gave_nothing = all(each is None for each in (losses, constraints, edge_index, proxies))
         if losses is not None and constraints is not None and edge_index is not None:
-            with self._taking(losses, constraints, proxies, True) as values:
-                mover.backward(*values, Network(edge_index, edge_weight, present))
-        elif any(each is not None for each in given) or not mover.batches:
+            graph = Network(edge_index, edge_weight, present)
+            self._take(mover.backward, losses, constraints, proxies, graph)
+        elif not (gave_nothing and mover.batches):
             has_gradients = any(p.grad is not None for p in self._weights.every)
-            if closure is not None and not has_gradients and all(each is None for each in given):
+            if gave_nothing and closure is not None and not has_gradients:
                 return result  # The closure skipped its batch.
             raise InputError(
                 "call step(losses, constraints, edge_index) in place of loss.backward() and "
@@ -173,9 +172,8 @@ class NetworkOptimizer(Optimizer):
 
         The first call of a step replaces `.grad`. Later ones add to it, and to the constraints.
         """
-        mover = self._by_base("backward")
-        with self._taking(losses, constraints, proxies, True) as values:
-            mover.backward(*values, Network(edge_index, edge_weight, present))
+        graph = Network(edge_index, edge_weight, present)
+        self._take(self._by_base("backward").backward, losses, constraints, proxies, graph)
 
     @torch.compiler.disable
     def lagrangian(
@@ -192,9 +190,9 @@ class NetworkOptimizer(Optimizer):
 
         Its backward pass adds to `.grad`, as any does, and counts the constraints towards the step.
         """
-        mover = self._by_base("lagrangian")
-        with self._taking(losses, constraints, proxies, torch.is_grad_enabled()) as values:
-            return mover.lagrangian(*values, Network(edge_index, edge_weight, present))
+        work = self._by_base("lagrangian").lagrangian
+        graph = Network(edge_index, edge_weight, present)
+        return self._take(work, losses, constraints, proxies, graph, torch.is_grad_enabled())
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear `.grad`, and forget the constraints that have been gathered for the next step."""
@@ -202,21 +200,26 @@ class NetworkOptimizer(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state, and of the base's. Save the models and any scheduler beside it."""
-        return saved_state(self._mover, self.base)
+        return self._mover.state_dict()
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        load_state(self._mover, self.base, saved)
+        self._mover.load_state_dict(saved)
 
     def _by_base(self, name: str) -> ByBase:
         if not isinstance(self._mover, ByBase):
             raise InputError(f"without base there is no {name}; call step alone, or {_USE_BASE}")
         return self._mover
 
-    @contextmanager
-    def _taking(
-        self, losses: Values, constraints: Values, proxies: Values | None, trains: bool
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        """The checked values, for work that takes their gradients."""
+    def _take(
+        self,
+        work: Callable[[Tensor, Tensor, Network], Any],
+        losses: Values,
+        constraints: Values,
+        proxies: Values | None,
+        graph: Network,
+        trains: bool = True,
+    ) -> Any:
+        """Hand the checked values to `work`, which takes their gradients."""
         f, g = self._stack(losses, constraints, proxies, trains)
         before, self._mover.has_proxies = self._mover.state, proxies is not None
         if before is not None and g.shape != before.g.shape:
@@ -224,7 +227,7 @@ class NetworkOptimizer(Optimizer):
                 f"constraints has shape {list(g.shape)}; it was {list(before.g.shape)} before"
             )
         try:
-            yield f, g
+            return work(f, g, graph)
         except RuntimeError as error:  # Torch tells of a spent graph by these words alone.
             if "through the graph a second time" not in str(error):
                 raise

@@ -20,7 +20,7 @@ class Reach:
 
     def __init__(self, equalities: int) -> None:
         self.equalities = equalities
-        self.window: list[Tensor] = []
+        self.window: list[Tensor] = []  # Each step's y, or in an older pickle its mean.
         self.memory: dict[str, Tensor] = {}  # Each is [m].
 
     def rows(self) -> list[int]:
@@ -28,10 +28,12 @@ class Reach:
 
     def watch(self, y: Tensor, t: int) -> None:
         """Take in `y`, [N, m], after step t."""
-        self.window.append(y.mean(0).nan_to_num())
+        self.window.append(y)
         if t % _WINDOW:
             return
-        means, self.window = torch.stack([y.cpu() for y in self.window]).double(), []
+        # Only now, as between a model's passes each small operator meets a cold cache.
+        means = torch.stack([torch.atleast_2d(y).mean(0).cpu() for y in self.window])
+        means, self.window = means.nan_to_num().double(), []
         mean, known = means.mean(0), self.rows()
         margin = _STANDARD_ERRORS * means.std(0, correction=0) / len(means) ** 0.5
         old = self.memory or dict.fromkeys(("peak", "level", "since"), torch.zeros_like(mean))

@@ -35,6 +35,9 @@ class Weights:
     def trainable(self) -> list[Tensor]:
         return [p for p in self.every if p.requires_grad]
 
+    def sizes(self) -> list[list[int]]:
+        return [[p.numel() for p in own] for own in self.models]
+
     def hold(self, held: list[bool]) -> None:
         """Give columns to these of `every`."""
         self.held, each = held, iter(held)
