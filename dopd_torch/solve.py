@@ -11,11 +11,17 @@ from torch_geometric.data import Data
 from tqdm import tqdm
 
 from dopd_torch.algorithms.tracking import TrackingDOPD
-from dopd_torch.engine.checks import NotFinite, shape_checked
+from dopd_torch.engine.checks import NotFinite
 from dopd_torch.engine.round import RowFunction
 from dopd_torch.engine.state import State, contents
 from dopd_torch.errors import InputError, Note
-from dopd_torch.evaluation.optimality import TOLERANCE, Candidate, FixedProblem, Residuals
+from dopd_torch.evaluation.optimality import (
+    TOLERANCE,
+    Candidate,
+    FixedProblem,
+    Residuals,
+    fixed_problem,
+)
 from dopd_torch.evaluation.sensitivity import with_gradients
 from dopd_torch.evaluation.status import Status, Verdicts
 from dopd_torch.internals import is_transformed
@@ -76,13 +82,7 @@ def solve(
     state = algorithm.init(x0, batch)
     _check(state.x, tolerance, max_rounds)
     x, batch = state.x, state.batch
-    problem = FixedProblem(
-        shape_checked("cost", cost, len(x)),
-        shape_checked("constraint", constraint, *state.g.shape),
-        algorithm.feasible_set,
-        equalities,
-        x.new_zeros(len(x), dtype=torch.long) if batch is None else batch,
-    )
+    problem = fixed_problem(algorithm, state, cost)
     # The tolerance is finer than autocast's rounding.
     with torch.autocast(x.device.type, enabled=False):
         with torch.no_grad():
@@ -99,19 +99,19 @@ def solve(
     if not solved.all():
         warnings.warn(verdicts.explanation(at, state.t - first.t), Note, stacklevel=3)
 
-    def each(values: Any) -> Any:
+    def each(values: Any) -> Any:  # Without a batch, there is no dimension for the networks.
         return values[0] if batch is None else values
 
     return Solution(
-        each(verdicts.status),
-        x,
-        each(price),
-        each(costs),
-        each(problem.worst(problem.excess(at.rows).abs())),
-        Residuals(*map(each, at.residuals)),
-        state.t - first.t,
-        state,
-        equalities,
+        status=each(verdicts.status),
+        x=x,
+        price=each(price),
+        cost=each(costs),
+        violation=each(at.violation),
+        residuals=Residuals(*map(each, at.residuals)),
+        rounds=state.t - first.t,
+        state=state,
+        _equalities=equalities,
     )
 
 
@@ -141,9 +141,8 @@ def _play(
                 if not played:
                     raise
                 verdicts.diverge(fault)
-                cost, constraint = (
-                    _held(f, at.x, verdicts) for f in (problem.cost, problem.constraint)
-                )
+                cost = _held(problem.cost, at.x, verdicts)
+                constraint = _held(problem.constraint, at.x, verdicts)
                 longest = max_rounds
                 continue
             state = _where(verdicts.running[problem.network], later, state)
@@ -175,11 +174,8 @@ def _warm(start: Solution, cold: Data, problem: FixedProblem) -> Data:
         raise InputError(f"start must be an earlier Solution, not {type(start).__name__}")
     state = start.state
     same = all(state[k].shape == cold[k].shape and state[k].dtype == cold[k].dtype for k in "xg")
-    if (
-        not same
-        or start._equalities != problem.equalities
-        or not state.network_batch.equal(cold.network_batch)
-    ):
+    same = same and state.network_batch.equal(cold.network_batch)
+    if not same or start._equalities != problem.equalities:
         raise InputError("start solved a problem of another shape, dtype or layout; leave it out")
     statuses = start.status if isinstance(start.status, list) else [start.status]
     if not set(statuses) <= {Status.OPTIMAL, Status.ROUND_LIMIT}:

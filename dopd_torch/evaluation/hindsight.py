@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -27,10 +28,7 @@ def best_fixed(problem: Problem, t: int) -> Optimum:
     per_round = max(x.numel(), sum(values.numel() for values in problem.totals.values()))
     if t * per_round > _REPLAY_LIMIT:
         raise NoOptimum("the run is too large to replay for the hindsight solver")
-    draws = fresh(problem).draw(torch.arange(1, t + 1))
-
-    def sums(x: Tensor, draw: Rows) -> tuple[Tensor, Tensor]:
-        return problem.cost(x, draw).sum(), row_sums(problem, problem.constraint(x, draw))
+    draws, sums = fresh(problem).draw(torch.arange(1, t + 1)), partial(_sums, problem)
 
     def averages(x: Tensor) -> tuple[Tensor, Tensor]:
         if not draws:
@@ -49,16 +47,17 @@ def step_optimum(problem: SteppedProblem, draw: Rows) -> Optimum:
     """The least cost of one step by itself."""
     if (known := problem.step_optimum(draw)) is not None:
         return known
+    return _solved(problem, partial(_sums, problem, draw=draw), problem.step_set(draw), draw, 1)
 
-    def sums(x: Tensor) -> tuple[Tensor, Tensor]:
-        return problem.cost(x, draw).sum(), row_sums(problem, problem.constraint(x, draw))
 
-    return _solved(problem, sums, problem.step_set(draw), draw, 1)
+def _sums(problem: Problem, x: Tensor, draw: Rows) -> tuple[Tensor, Tensor]:
+    return problem.cost(x, draw).sum(), row_sums(problem, problem.constraint(x, draw))
 
 
 def _solved(
     problem: Problem, averages: Averages, project: Projection, mean: Rows, t: int
 ) -> Optimum:
+    """By the problem's CVXPY model if it has one, and else by the general solver."""
     import cvxpy as cp
 
     x = project(problem.start().double())
@@ -68,13 +67,6 @@ def _solved(
         return solve_general(averages, project, x, t, problem.equalities)
     kind = solve_model(*model).kind
     return Optimum(t * float(averages(torch.tensor(variable.value))[0]), kind)
-
-
-def equality_floor(usage: Tensor, equalities: int) -> Tensor:
-    """The least that a row's price, or the part of it that counts as violation, can be. [m]"""
-    floor = usage.new_zeros(usage.size(-1))
-    floor[:equalities] = -math.inf
-    return floor
 
 
 def solve_general(
@@ -92,38 +84,39 @@ def solve_general(
 
     price = torch.zeros_like(averages(x)[1].detach())
     _, usage, slope = lagrangian(x, price)
-    floor = equality_floor(price, equalities)
+    floor = torch.zeros_like(price)  # Of a row's price, and of what counts as its violation.
+    floor[:equalities] = -math.inf
     # Rows are weighed by their own sizes, so that units do not slow the solver down.
-    pulls = torch.stack(
-        [(lagrangian(x, row)[2] - slope).norm() for row in torch.eye(len(price)).to(x)]
-    )
+    units = torch.eye(len(price)).to(x)
+    row_slopes = torch.stack([(lagrangian(x, unit)[2] - slope).norm() for unit in units])
     # Loose bounds say nothing of the answer's size, and would loosen every tolerance below.
-    lengths = torch.cat([x.norm()[None], (usage.abs() / pulls).nan_to_num(0, 0)])
+    lengths = torch.cat([x.norm()[None], (usage.abs() / row_slopes).nan_to_num(0, 0)])
     size = min(float(width.norm()) or 1.0, 30 * float(lengths.max()) or 1.0)
     cost_range = float(slope.norm()) * size or 1.0
-    ranges = usage.abs().maximum(pulls * size)
-    stiffness = 30 * cost_range / ranges.where(ranges > 0, 1) ** 2
+    ranges = usage.abs().maximum(row_slopes * size)
+    penalty = 30 * cost_range / ranges.where(ranges > 0, 1) ** 2
 
     def augmented(x: Tensor) -> tuple[Tensor]:
         cost, usage = averages(x)
-        return (cost + ((price + stiffness * usage).maximum(floor) ** 2 / (2 * stiffness)).sum(),)
+        return (cost + ((price + penalty * usage).maximum(floor) ** 2 / (2 * penalty)).sum(),)
 
-    lower, excess = -math.inf, math.inf
+    dual_bound, excess = -math.inf, math.inf
     for _ in range(30):
         x, before = _descend(augmented, project, x, size), x
-        ranges = ranges.maximum(pulls * x.norm())  # The answer may lie far from the start.
-        price = (price + stiffness * averages(x)[1].detach()).maximum(floor)
+        ranges = ranges.maximum(row_slopes * x.norm())  # The answer may lie far from the start.
+        price = (price + penalty * averages(x)[1].detach()).maximum(floor)
         cost, usage, slope = lagrangian(x, price)
-        lower = max(lower, float(cost + price @ usage - _room(project, x, slope, width)))
-        over = usage.maximum(floor).abs()
-        error = max(abs(float(cost) - lower), float(price.abs() @ over))
-        excess, last_excess = float((over / ranges.where(ranges > 0, 1)).max()), excess
+        least = cost + price @ usage - _greatest_fall(project, x, slope, width)
+        dual_bound = max(dual_bound, float(least))
+        violations = usage.maximum(floor).abs()
+        error = max(abs(float(cost) - dual_bound), float(price.abs() @ violations))
+        excess, last_excess = float((violations / ranges.where(ranges > 0, 1)).max()), excess
         # An unbounded set gives no duality gap.
         settled = error == math.inf and (x - before).norm() <= 1e-8 * size
         if (settled or error <= 1e-7 * cost_range) and excess <= 1e-7:
             break
         if excess > max(1e-7, last_excess / 4):
-            stiffness = stiffness * 3
+            penalty = penalty * 3
     if not excess <= 1e-4:
         raise NoOptimum("no decision was found that meets the constraints")
     return Optimum(rounds * float(cost), "estimate", rounds * error if error < math.inf else None)
@@ -155,7 +148,7 @@ def _descend(
     return x
 
 
-def _room(project: Projection, x: Tensor, slope: Tensor, width: Tensor) -> Tensor:
+def _greatest_fall(project: Projection, x: Tensor, slope: Tensor, width: Tensor) -> Tensor:
     """A bound on how far a linear function with this slope can fall from x, within the set."""
     if not width.isfinite().all():
         return x.new_tensor(math.inf)

@@ -157,6 +157,11 @@ class Candidate:
         return Residuals(*(values.clamp(max=1) for values in found))
 
     @property
+    def violation(self) -> Tensor:
+        """Of each network's worst row, in its own units."""
+        return self.problem.worst(self.problem.excess(self.rows).abs())
+
+    @property
     def is_slack(self) -> Tensor:
         return self.problem.excess(self.relative_rows) - self.relative_rows > self.tolerance
 
@@ -202,18 +207,16 @@ def uneven(like: Tensor) -> Tensor:
     return 0.625 + 0.375 * (2.4 * torch.arange(like.size(1)).to(like)).cos()
 
 
-def candidate_of(
+def fixed_problem(
     algorithm: Algorithm,
     state: Data,
     cost: RowFunction,
-    constraint: RowFunction | None,
-    feasible_set: Projection | None,
-    tolerance: float,
-) -> Candidate:
-    if algorithm.mixing.agent_ids() is not None:
-        raise InputError("residuals need the state of all agents; gather it in one process")
-    x, local = state.x.detach(), algorithm.local_rows
-    problem = FixedProblem(
+    constraint: RowFunction | None = None,
+    feasible_set: Projection | None = None,
+) -> FixedProblem:
+    """What the algorithm would face in a call with these arguments."""
+    x, local = state.x, algorithm.local_rows
+    return FixedProblem(
         shape_checked("cost", cost, len(x)),
         shape_checked("constraint", constraint or algorithm.constraint, *state.g.shape),
         algorithm.feasible_set if feasible_set is None else feasible_set,
@@ -221,8 +224,6 @@ def candidate_of(
         x.new_zeros(len(x), dtype=torch.long) if state.batch is None else state.batch,
         None if local is None else local.rows_of_terms(),
     )
-    N = problem.total(torch.ones_like(x[:, :1]))[problem.network]
-    return Candidate(problem, x, algorithm.prices(state, N).detach(), tolerance)
 
 
 @torch.no_grad()
@@ -234,5 +235,10 @@ def residuals(
     feasible_set: Projection | None = None,
 ) -> Residuals:
     """How far a state is from the optimum of one round's problem, by the measures of `solve`."""
-    found = candidate_of(algorithm, state, cost, constraint, feasible_set, TOLERANCE).residuals
+    if algorithm.mixing.agent_ids() is not None:
+        raise InputError("residuals need the state of all agents; gather it in one process")
+    problem = fixed_problem(algorithm, state, cost, constraint, feasible_set)
+    x = state.x.detach()
+    N = problem.total(torch.ones_like(x[:, :1]))[problem.network]
+    found = Candidate(problem, x, algorithm.prices(state, N).detach(), TOLERANCE).residuals
     return Residuals(*(values[0] for values in found)) if state.batch is None else found

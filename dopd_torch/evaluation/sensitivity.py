@@ -95,6 +95,7 @@ class _Derivative:
             raise InputError(f"N (n + m)^2 is above {_MOST_NUMBERS:.0e}; use smaller agents")
         widest = problem.worst(x.abs())[network, None]
         self.size = x.abs().where(~at.is_zero, widest.where(widest > 0, 1))
+        # The step s suits the stiffest entry, unless the others would then be lost in rounding.
         lengths = (self.size / at.stiffness).where(at.stiffness > 0, 1)
         self.step = lengths.amin(1, True).maximum(eps ** (1 / 3) * lengths.amax(1, True))
         self.curvature = _PROXIMAL / lengths.maximum(widest / at.stiffness).nan_to_num(1, 1)
@@ -113,11 +114,12 @@ class _Derivative:
             )
             moved = problem.project(x - self.step * slope + self.nudge)
             self.conditions = -moved, problem.total(g) * self.binds
+        singular = self._is_singular(at)
+        kinked = ~smooth | self._has_row_on_edge(at, g.detach(), price)
         self.faults = {
             "was not reached": ~solved,
-            "or its price is not unique, so it has no derivative": self._is_singular(at),
-            "is at a kink, or on the edge of binding, so it has no derivative": ~smooth
-            | self._has_row_on_edge(at, g.detach(), price),
+            "or its price is not unique, so it has no derivative": singular,
+            "is at a kink, or on the edge of binding, so it has no derivative": kinked,
         }
 
     @torch.no_grad()
@@ -143,8 +145,8 @@ class _Derivative:
     def _has_row_on_edge(self, at: Candidate, g: Tensor, price: Tensor) -> Tensor:
         """Whether some row has neither a price to speak of nor room."""
         problem, network = self.problem, self.problem.network
-        stakes = problem.total((at.stiffness * at.size).sum(1))[network, None]
-        priceless = price[network] * at.row_size <= self.margin * stakes
+        cost_range = problem.total((at.stiffness * at.size).sum(1))[network, None]
+        priceless = price[network] * at.row_size <= self.margin * cost_range
         tight = problem.row_sums(g) >= -self.margin * at.row_size
         return problem.total((priceless & tight)[:, problem.equalities :].sum(1)) > 0
 
@@ -186,6 +188,7 @@ class _Derivative:
             other_side = torch.autograd.grad(problem.project(behind), behind, weights)[0]
         corners = ((weights.double()[:, None] @ free)[:, 0] - other_side).abs().amax(1) > 0.01
 
+        # With P' the projection's Jacobian, `free`: A = I - P' + s P' H, B = s P' G', and C = G.
         pulls = pulls * self.binds[problem.network, None]
         moves = self.step.double()[..., None] * free
         A = torch.eye(x.size(1)).to(free) - free + moves @ hessian

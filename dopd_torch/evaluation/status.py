@@ -46,8 +46,8 @@ class Verdicts:
         problem, violation = self.problem, at.residuals.violation
         self._end(torch.stack(at.residuals).amax(0) <= self.tolerance, Status.OPTIMAL)
 
-        before, now = (problem.worst(problem.excess(each.rows).abs()) for each in (last, at))
-        stalled = self.running & (violation > self.tolerance) & (now > _STALLED * before)
+        stalled = self.running & (violation > self.tolerance)
+        stalled &= at.violation > _STALLED * last.violation
         # Prices that rise without end come to point along a proof; their last change, sooner.
         rise = at.price - last.price
         for prices in (rise, at.price, cancelling(at, at.price)) if stalled.any() else ():
