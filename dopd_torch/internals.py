@@ -83,7 +83,7 @@ def writes_in_place(operator: Any) -> bool:
 def python_binding(operator: Any) -> Callable[..., Any] | None:
     """The operator as torch's own Python code calls it, which is quicker than `torch.ops`."""
     name = operator.overloadpacket.__name__ if operator.namespace == "aten" else ""
-    homes = torch._C._VariableFunctions, torch._C._nn, torch._C._linalg
+    homes = torch._C._VariableFunctions, torch._C._nn, torch._C._linalg  # type: ignore[attr-defined]
     return next((getattr(home, name) for home in homes if hasattr(home, name)), None)
 
 

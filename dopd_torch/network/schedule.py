@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dopd_torch.errors import InputError
-from dopd_torch.internals import is_transformed
+from dopd_torch.internals import is_transformed, values_of
 from dopd_torch.network.edges import UNBALANCED_ADVICE, one_way
 from dopd_torch.network.healing import transit_on
 from dopd_torch.network.lossy import Links, LossyMixing, Transit, checked_deliveries
@@ -44,7 +44,7 @@ class Schedule:
         self.num_agents, self.num_edges = graph.num_agents, graph.edge_index.size(1)
         own, size = mixing.agent_ids(), weighing.network_size
         self.agents = (torch.arange(self.num_agents) if own is None else own).to(graph.edge_index)
-        self.graph = graph = graph.select(_in_row_order(graph, own))
+        self.graph = graph = _in_row_order(graph, own)
         self.wiring = mixing.wire(graph.edge_index, len(self.agents), needs_mutual=False)
         # Where each round has few of the edges, it is quicker to look those up than to weigh all.
         by_chance = limit is not None or "loss_key" in graph.edge_data
@@ -240,11 +240,12 @@ def _with_deliveries(
     return replace(graphs.with_data(delivered=delivered, delay=delay), longest_delay=longest)
 
 
-def _in_row_order(graph: GraphSequence, own: Tensor | None) -> Tensor:
+def _in_row_order(graph: GraphSequence, own: Tensor | None) -> GraphSequence:
     """The edges at our agents, by receiver and with those that leave this process last."""
     sender, receiver = graph.edge_index
     if own is None:
-        return receiver.argsort(stable=True)
+        in_order = values_of((receiver[1:] >= receiver[:-1]).all())
+        return graph if in_order else graph.select(receiver.argsort(stable=True))
     sent, received = torch.isin(graph.edge_index, own.to(sender))
     edges = (sent | received).nonzero()[:, 0]
-    return edges[receiver.where(received, graph.num_agents)[edges].argsort(stable=True)]
+    return graph.select(edges[receiver.where(received, graph.num_agents)[edges].argsort(stable=True)])

@@ -22,8 +22,8 @@ def uniform(wiring: Wiring, live: Tensor, num_agents: int, dtype: torch.dtype) -
 
 def metropolis(wiring: Wiring, live: Tensor, num_agents: int, dtype: torch.dtype) -> Tensor:
     degree = wiring.total(live.int(), wiring.receiver)
-    here, there = wiring.at(degree + 1, wiring.receiver, wiring.sender)
-    return live.to(dtype).div_(here.clamp_min_(there))
+    larger = Tensor.clamp_min_(*wiring.at(degree + 1, wiring.receiver, wiring.sender))
+    return live.to(dtype).div_(larger)
 
 
 def push_sum(wiring: Wiring, live: Tensor, num_agents: int, dtype: torch.dtype) -> Tensor:

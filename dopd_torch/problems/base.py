@@ -205,4 +205,6 @@ def require_memory(needed: float, work: str, advice: str) -> None:
 
 def gossip_graph(N: int, seed: int, directed: bool) -> GraphSequence:
     """A connected random graph of mean degree 6, each link up 70% of the time."""
-    return GraphSequence.random(N, 6, seed).with_failures(0.7, seed, directed)
+    graph = GraphSequence.random(N, 6, seed)
+    graph = graph.select(graph.edge_index[1].argsort(stable=True))  # So a schedule needs no copy.
+    return graph.with_failures(0.7, seed, directed)

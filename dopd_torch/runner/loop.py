@@ -172,6 +172,7 @@ class _Run:
 
         def report() -> dict[str, Any]:
             self.history.finish(last)
+            self.rounds.machine.release()
             summary = self.report.finish()
             self._say(*self.report.closing_lines(summary))
             return summary
