@@ -278,10 +278,66 @@ def test_terawatt_hours_are_not_watt_hours(heading, factor):
     assert series.values[0, 0] == pytest.approx(2 * factor)
 
 
-def test_a_unit_column_that_changes_within_a_series_is_refused():
+def half_hours(headings, *cells):
+    rows = [f"2024-03-14 {k // 2}:{k % 2 * 30:02},{cell}" for k, cell in enumerate(cells)]
+    return "\n".join([f"time,{headings}", *rows])
+
+
+def test_each_zone_follows_its_own_rows_of_a_unit_column():
     units = {"A": ["kW", "MW", "MW"], "B": ["MW", "megawatts", ""]}
     rows = [f"2024-03-14 {h}:00,{zone},2,{units[zone][h]}" for zone in units for h in range(3)]
-    text = "\n".join(["time,zone,load,unit", *rows])
-    with pytest.raises(InputError, match=r"line 3: unit 'MW' is another unit.*use one unit"):
-        read(text)
-    assert read(text, column="B").values.tolist() == [[2]] * 3
+    series = read("\n".join(["time,zone,load,unit", *rows]))
+    assert series.values.tolist() == [[0.002, 2], [2, 2], [2, 2]]
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "megawatts"),
+    [
+        ("load (MW)", ["2", "1500 kW", "3"], [2, 1.5, 3]),
+        ("load_kw", ["2 MW", "1500", "3 MW"], [2, 1.5, 3]),
+        ("load (kWh)", ["1000", "1500 kW", "1500"], [2, 1.5, 3]),
+        ("load", ["2000", "1500 kW", "3000"], [2, 1.5, 3]),
+        ("load,unit", ["2,MW", "1500,kW", "1.5,MWh"], [2, 1.5, 3]),
+        ("load,unit", ["2,MW", "1500 kW,", "3,MW"], [2, 1.5, 3]),
+        ("load,unit", ["2000,", "1500,kW", "3000,kW"], [2, 1.5, 3]),
+    ],
+)
+def test_each_row_is_converted_by_its_own_unit(headings, cells, megawatts):
+    series = read(half_hours(headings, *cells))
+    assert series.values[:, 0] == pytest.approx(megawatts)
+    assert series.units == ["MW"]
+    assert series.notes.count("Converted kW to MW.") == 1
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "message"),
+    [
+        ("load,unit", ["2,MW", "1500,kW", "3,"], "line 4: .*no unit.*give each row"),
+        ("price (EUR/MWh)", ["40", "5 ct/kWh", "42"], "line 3: .*use one unit"),
+        ("price,unit", ["40,EUR/MWh", "5,ct/kWh", "42,EUR/MWh"], "line 3: .*use one unit"),
+    ],
+)
+def test_changing_units_that_cannot_be_converted_are_refused(headings, cells, message):
+    with pytest.raises(InputError, match=message):
+        read(half_hours(headings, *cells))
+
+
+@pytest.mark.parametrize(
+    ("headings", "factor"),
+    [
+        ("Zone W", 1),
+        ("load_area_w", 1),
+        ("load_E,load_W", 1),
+        ("Load (N),Load (W)", 1),
+        ("Zone W (kW)", 1e-3),
+        ("Zone (W)", 1e-6),
+        ("Zone E (W),Zone W (W)", 1e-6),
+        ("pv_v,pv_w", 1e-6),
+        ("loadkw", 1e-3),
+        ("ENERGYWH", 2e-6),
+        ("BHKW", 1),
+    ],
+)
+def test_a_unit_is_told_from_the_end_of_a_name(headings, factor):
+    cells = ",".join("5" for _ in headings.split(","))
+    assert read(half_hours(headings, cells, cells)).values[0, -1] == pytest.approx(5 * factor)

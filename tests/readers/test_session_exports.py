@@ -235,6 +235,8 @@ def test_the_reported_logs(shared_data, name, count, chargers, kwh):
         ("duration", ["2 h", "3 h", "45 min"], [120, 180, 45]),
         ("duration", ["2 H", "30 Min", "45 Min"], [120, 30, 45]),
         ("duration (h)", ["30 min", "2", "3"], [30, 120, 180]),
+        ("duration (h)", ["30 min", "45 min", "3"], [30, 45, 180]),
+        ("duration (min)", ["2 h", "3 h", "45"], [120, 180, 45]),
         ("Duration (mm:ss)", ["45:30", "120:00", "1:05:00"], [45.5, 120, 65]),
         ("Duration (h:mm:ss)", ["4:30", "1:05:00"], [270, 65]),
     ],
@@ -243,3 +245,34 @@ def test_each_duration_is_read_in_its_own_unit(heading, cells, minutes):
     rows = [f"{k},2024-03-14 08:00,{cell},5" for k, cell in enumerate(cells)]
     log = read("\n".join([f"charger,arrival,{heading},kwh", *rows]))
     assert ((log.departure - log.arrival).astype(int) / 60).tolist() == minutes
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells"),
+    [
+        ("Meter start (Wh);Meter stop (kWh)", ["0;12", "12000;20"]),
+        ("Meter start (kWh);Meter stop (Wh)", ["100;112000", "112;120000"]),
+        ("Meter start (Wh);Meter stop", ["100;12100", "12100;20100"]),
+        ("Meter start;Meter stop", ["1000 Wh;13 kWh", "13 kWh;21000 Wh"]),
+        ("Meter start (kWh);Meter stop (kWh)", ["1000 Wh;13", "13;21"]),
+    ],
+)
+def test_each_meter_reading_is_read_in_its_own_unit(headings, cells):
+    assert read(log(headings, *cells)).energy == pytest.approx([12, 8])
+
+
+@pytest.mark.parametrize(
+    ("heading", "factor"),
+    [
+        ("energywh", 1e-3),
+        ("ENERGYWH", 1e-3),
+        ("whdelivered", 1e-3),
+        ("consumwh", 1e-3),
+        ("energykwh", 1),
+        ("energymwh", 1e3),
+        ("whole kwh", 1),
+    ],
+)
+def test_a_unit_may_be_joined_to_its_heading(heading, factor):
+    sessions = read(log(f"{heading};maxpowerw", "0.25;400"))
+    assert (sessions.energy[0], sessions.power[0]) == pytest.approx((0.25 * factor, 0.4))

@@ -17,6 +17,9 @@ MAX_KWH, MAX_KW = 2000, 4000
 MAX_FOR_A_CAR = 500
 METER_FIX = "head a meter's readings meter_start and meter_stop"
 _TO_KILO = {"": 1e-3, "k": 1.0, "m": 1e3}
+# A unit may be joined to a word, as in energywh. Yet sumwh is no MWh, and GWh and whole are no Wh.
+_PREFIX = r"(k|(?<!u)m|(?<!\b[a-z]))"
+_UNITS = {"Wh": re.compile(rf"{_PREFIX}wh(?![aeiouy])"), "W": re.compile(rf"{_PREFIX}w\b")}
 
 
 def read_energy(export: Export, kind: str, hours: Floats) -> Floats:
@@ -99,19 +102,27 @@ def _in_kilo(
     export: Export, column: Column, base: str, hours: Floats | float = 1, less: Column | None = None
 ) -> Floats:
     """kWh or kW, by the unit in the cell, or in the heading, or else by what is possible."""
-    unit = re.compile(rf"(?:\b|(?=k))([km]?){base}\b", re.I)
 
     def factor(text: str) -> float:
-        found = unit.search(text)
-        return _TO_KILO[found[1].lower()] if found else np.nan
+        found = _UNITS[base].search(text.lower())
+        return _TO_KILO[found[1]] if found else np.nan
 
-    # 10,500 without a unit is the same amount, be it kWh with decimals or Wh in thousands.
-    heading = f"{column.heading} {less.heading}" if less else column.heading
-    amounts = export.amounts(column, large=factor(heading) < 1)
+    def read(own: Column, other: Column) -> tuple[Floats, Floats]:
+        """The amounts and their factors, which are 0 where no unit is stated."""
+        usual = factor(f"{own.heading} {other.heading}")  # Its own heading goes first.
+        stated = own.numbers(lambda text: factor(cell_unit(text)))
+        # 10,500 without a unit is the same amount, be it kWh with decimals or Wh in thousands.
+        amounts = export.amounts(own, large=usual < 1)
+        return amounts, np.where(own.where(cell_unit), stated, np.nan_to_num(usual))
+
+    amounts, factors = read(column, less or column)
     if less:
-        amounts = np.round(amounts - export.amounts(less, large=factor(heading) < 1), 6)
-    factors = column.numbers(lambda text: factor(cell_unit(text) or heading))
-    bare = np.isnan(factors) & ~column.where(cell_unit)
+        start, start_factors = read(less, column)
+        # A reading without a unit has that of the other reading.
+        factors = np.where(factors == 0, start_factors, factors)
+        ratio = np.divide(start_factors, factors, out=np.ones_like(start), where=start_factors != 0)
+        amounts = np.round(amounts - start * ratio, 6)
+    bare = factors == 0
     if _are_in_base_unit(np.where(bare, amounts, np.nan), hours, is_meter=bool(less)):
         name = quoted(column.name)
         export.notes.append(f"Read {name} as {base}, since its numbers are too large for k{base}.")

@@ -163,9 +163,10 @@ def _seconds_in(unit: str) -> float:
 
 def _usual_unit(column: Column, amounts: Floats) -> tuple[float, str]:
     """The seconds in a duration that has no unit of its own, and what to note of a guess."""
+    if seconds := _seconds_in(column.heading.rpartition(" ")[2]):
+        return seconds, ""
     for names, seconds in _SECONDS_IN.items():
-        in_cells = column.mostly(re.compile(rf"\d ?(?:{names})$", re.I).search)
-        if in_cells or re.search(rf"\b(?:{names})$", column.heading):
+        if column.mostly(re.compile(rf"\d ?(?:{names})$", re.I).search):
             return seconds, ""
     if "hh mm" in column.heading:  # a spreadsheet's fraction of a day
         return DAY, ", read as days"

@@ -14,7 +14,7 @@ from dopd_torch.readers.messages import FilePath, Refusal, counted, listed, name
 from dopd_torch.readers.series import columns
 from dopd_torch.readers.series.choice import choose
 from dopd_torch.readers.series.clock import find_timeline
-from dopd_torch.readers.series.columns import Source, in_megawatts
+from dopd_torch.readers.series.columns import in_megawatts
 from dopd_torch.readers.series.steps import fill_gaps, find_steps, note_mostly_filled
 from dopd_torch.readers.series.times import TIME_WORD, marked_repeats, read_row_times
 from dopd_torch.readers.tables.export import Export, read_export
@@ -22,7 +22,7 @@ from dopd_torch.readers.tables.header import width_of, words
 from dopd_torch.readers.tables.table import Column, Floats, Mask, is_blank
 from dopd_torch.readers.times.cells import DATE
 from dopd_torch.readers.times.stamps import Stamps
-from dopd_torch.readers.times.zones import HOUR, named_zone
+from dopd_torch.readers.times.zones import named_zone
 
 
 @dataclass(frozen=True)
@@ -74,20 +74,18 @@ def read_series(
     wanted = np.isin(keys, [source.key for source in sources])
     has_value = np.asarray(~np.isnan(list(amounts.values())).all(axis=0))
     rows = _usable_rows(wanted, has_value, stamps)
-    for source in sources:
-        columns.refuse_changing_unit(source, keys, rows)
-    keys = keys[rows]
+    keys, places = keys[rows], np.flatnonzero(rows)
     timeline = find_timeline(stamps, rows, at_end, keys, marked_repeats(export)[rows], given_zone)
     steps = find_steps(timeline.start, length[rows], keys, len(sources), stamps.date.select(rows))
     clock = timeline.clock(steps.time)
 
-    cells = []
+    cells, powers = [], []
     for source in sources:
         own = np.flatnonzero(keys == source.key)
-        amount = amounts[source.column][rows][own]
-        factor, is_energy = in_megawatts(source.unit) or (1.0, False)
-        cells.append((own, amount * factor * (HOUR / steps.length[own] if is_energy else 1)))
-    _note_units(sources, notes)
+        amount, units = amounts[source.column][places[own]], source.row_units.select(places[own])
+        cells.append((own, columns.converted(amount, source, units, steps.length[own])))
+        powers += units.texts if in_megawatts(source.unit) else []
+    _note_units(powers, notes)
     values = steps.place(cells)
 
     additive = columns.are_zones(sources, key_columns, ~np.isnan(values))
@@ -173,8 +171,11 @@ def _usable_rows(wanted: Mask, has_value: Mask, stamps: Stamps) -> Mask:
     return rows
 
 
-def _note_units(sources: list[Source], notes: list[str]) -> None:
-    for unit in dict.fromkeys(source.unit for source in sources):
+def _note_units(units: list[str], notes: list[str]) -> None:
+    for unit in dict.fromkeys(re.sub(r"^[kmgt]?w", _capitalised, unit) for unit in units):
         if (power := in_megawatts(unit)) and power != (1.0, False):
-            spelt = re.sub(r"^[kmgt]?w", lambda m: m[0].upper().replace("K", "k"), unit)
-            notes.append(f"Converted {spelt}{' in each step' if power[1] else ''} to MW.")
+            notes.append(f"Converted {unit}{' in each step' if power[1] else ''} to MW.")
+
+
+def _capitalised(unit: re.Match[str]) -> str:
+    return unit[0].upper().replace("K", "k")

@@ -58,7 +58,7 @@ class Column:
     def cell(self, row: int | np.integer) -> str:
         return self.texts[self.codes[row]]
 
-    def select(self, rows: Mask | slice) -> "Column":
+    def select(self, rows: Mask | Integers | slice) -> "Column":
         used, codes = np.unique(self.codes[rows], return_inverse=True)
         texts = [self.texts[code] for code in used]
         return replace(self, texts=texts, codes=codes, lines=self.lines[rows])
