@@ -117,9 +117,9 @@ class NumpyDispatch:
     def __init__(self, problem: Dispatch) -> None:
         self.problem, N = problem, problem.N
         self.unit = {name: values.numpy().ravel() for name, values in problem.agents.items()}
-        once = problem.graph.edge_index[0] < problem.graph.edge_index[1]
+        once = problem.graph.edge_index[0] > problem.graph.edge_index[1]
         self.keys = problem.graph.edge_data["key"][once]
-        self.a, self.b = problem.graph.edge_index[:, once].numpy()
+        self.b, self.a = problem.graph.edge_index[:, once].numpy()  # Sorted by receiver.
         pattern = (
             self.b.astype(np.int32),
             np.searchsorted(self.a, np.arange(N + 1)).astype(np.int32),
