@@ -59,7 +59,7 @@ def connect_rounds(
     if "weight" in graph.edge_data:
         rule.refuse_weights()
     if rule.local_rows is not None:
-        timetable = LocalTimetable.of(rule.local_rows, schedule)
+        timetable = LocalTimetable.of(rule.local_rows, schedule, first)
         if first == 1:
             timetable.warn_of_missing_edges()
         return timetable, None

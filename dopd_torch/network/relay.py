@@ -50,6 +50,7 @@ class Arrivals(Transport):
     prices: Tensor  # [N, S]
     share: Tensor  # [N, 1]
     complete: bool = False  # Whether all do, so that the last values need not even be read.
+    steady: bool = False  # Whether the very same ones have arrived in every round so far.
 
 
 class LocalRows(torch.nn.Module):
@@ -187,7 +188,7 @@ class LocalRows(torch.nn.Module):
 class LocalTimetable:
     """What arrives in each round of a schedule. A late message is out of date, and is dropped."""
 
-    def __init__(self, rows: LocalRows, schedule: Schedule) -> None:
+    def __init__(self, rows: LocalRows, schedule: Schedule, first: int) -> None:
         self.rows, self.schedule, graph = rows, schedule, schedule.graph
         _refuse_weights(graph.edge_data.get("weight"))
         self.pair, self.fixed = rows.pair_of(graph.edge_index), None
@@ -196,13 +197,13 @@ class LocalTimetable:
         self.unserved = rows.pairs[~ever["heard"][0, :-2]]
         if not (graph.is_lossy or graph.up < 1 or graph.period > 1 or schedule.limit):
             fixed = rows.arrivals({name: values[0] for name, values in ever.items()})
-            self.fixed = replace(fixed, complete=not len(self.unserved))
+            self.fixed = replace(fixed, complete=not len(self.unserved), steady=first == 1)
 
     @classmethod
-    def of(cls, rows: LocalRows, schedule: Schedule) -> "LocalTimetable":
-        """Kept with the schedule, since a long run uses that for many rollouts."""
+    def of(cls, rows: LocalRows, schedule: Schedule, first: int) -> "LocalTimetable":
+        """From round `first` on. Kept with the schedule, which a run uses for many rollouts."""
         if rows not in schedule.timetables:
-            schedule.timetables[rows] = cls(rows, schedule)
+            schedule.timetables[rows] = cls(rows, schedule, first)
         return cast(LocalTimetable, schedule.timetables[rows])
 
     def warn_of_missing_edges(self) -> None:

@@ -19,9 +19,10 @@ def _glibc(function: str, *arguments: int) -> None:
 class Machine:
     """Threads and heap, set for rounds that work on about this many `numbers`."""
 
-    def __init__(self, numbers: int) -> None:
-        # Waking a second thread costs more than it saves on small tensors.
-        torch.set_num_threads(_ALL_THREADS if numbers > 1 << 16 else 1)
+    def __init__(self, numbers: int, compiled: bool) -> None:
+        # Waking a second thread costs more than it saves on small tensors. A tape, whose NumPy
+        # calls use one thread, would also move each tensor back and forth between the cores.
+        torch.set_num_threads(_ALL_THREADS if numbers > 1 << (16 if compiled else 18) else 1)
         # By default glibc hands large freed blocks back, and the next round faults them in again.
         _glibc("mallopt", _M_TRIM_THRESHOLD, 1 << 30)
         _glibc("mallopt", _M_MMAP_MAX, 0)

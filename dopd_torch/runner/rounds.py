@@ -56,7 +56,7 @@ class Rounds:
         size = numbers_in_round(self.rows, self.schedule)
         # The same function in every rollout, so that one tape serves them all.
         self._constraint = lambda x, draw: problem.constraint(x, draw)
-        self.machine = Machine(size // shard.ranks.count)
+        self.machine = Machine(size // shard.ranks.count, compile)
         self.stretch = power_of_two(min(_STRETCH_NUMBERS // size, _LONGEST_STRETCH))
         if self.machine.is_large:  # A longer rollout would hold one more state: its first.
             self.stretch = 1

@@ -101,22 +101,30 @@ class LocalDOPD(Algorithm[LocalState], projects_by_round=True):
         return super().calibrates(t) or t % scaling.EPOCH == 0
 
     def calibrate(self, state: LocalState, now: Round) -> LocalState:
-        return scaling.calibrated(state, now, self.local_rows.used)
+        assert isinstance(now.network, Arrivals)
+        state = scaling.calibrated(state, now, self.local_rows.used)
+        return self._tell_sensitivity(state, now.network) if self.fixed_slopes else state
 
     def update(self, state: LocalState, now: Round) -> LocalState:
         assert isinstance(now.network, Arrivals)
         state = state | {"delivery": scaling.delivery(state, now.network.share)}
+        # With fixed slopes only a calibration changes it, and steady links have delivered that.
+        if not (self.fixed_slopes and now.network.steady):
+            state = self._tell_sensitivity(state, now.network)
         state = self._primal_step(self._dual_step(state, now.network), now)
         # Terms of different rows have no sum worth the name, so a round reports the rows' excess.
         now.usage = state["y"].relu().sum(1, keepdim=True)
         return state
 
+    def _tell_sensitivity(self, state: LocalState, arrivals: Arrivals) -> LocalState:
+        own, last = state["sensitivity"], state["heard_sensitivity"]
+        return state | {"heard_sensitivity": self.local_rows.to_keepers(own, last, arrivals)}
+
     def _dual_step(self, state: LocalState, arrivals: Arrivals) -> LocalState:
         rows, lam, anchor, q = self.local_rows, state["lam"], state["lam_anchor"], state["delivery"]
         terms = rows.to_keepers(state["g"], state["heard_terms"], arrivals)
-        sensitivity = rows.to_keepers(state["sensitivity"], state["heard_sensitivity"], arrivals)
         y = terms.sum(2)
-        u = ratio(y, sensitivity.sum(2))
+        u = ratio(y, state["heard_sensitivity"].sum(2))
         lam = (lam + q * (INTEGRAL * u + ANCHOR * (anchor - lam))).relu()
         price = (lam + PROPORTIONAL * u).relu()
         return state | {
@@ -126,7 +134,6 @@ class LocalDOPD(Algorithm[LocalState], projects_by_round=True):
             "y": y,
             "price": rows.from_keepers(price, state["price"], arrivals),
             "heard_terms": terms,
-            "heard_sensitivity": sensitivity,
         }
 
     def _primal_step(self, state: LocalState, now: Round) -> LocalState:
