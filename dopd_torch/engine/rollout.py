@@ -28,6 +28,7 @@ Given = Tensor | Mapping[str, Tensor]
 RoundData = Given | Callable[[Tensor], Given] | None
 
 _BLOCK_NUMBERS = 1 << 21  # Numbers made at a time: enough to hide overhead, few enough to cache.
+_SMALL = 8  # A problem is small if a block holds this many of its rounds.
 _WORTH_TRACING = 32  # Rounds.
 _DATA, _TABLE = "data.", "table."
 _UNCOMPILABLE: WeakKeyDictionary[Rule, dict] = WeakKeyDictionary()
@@ -115,7 +116,7 @@ def play_rounds(
     """Yield the state, and the checked records of each agent, after each few rounds."""
     rule, x = step.rule, state["x"]
     length = min(256, power_of_two(_BLOCK_NUMBERS // numbers_in_round(state, schedule)))
-    execute = _executor(step, schedule, x, len(rounds), length >= 8, trace, compile)
+    execute = _executor(step, schedule, x, len(rounds), length >= _SMALL, trace, compile)
     t, probe = rounds.start, is_new(rule, step.functions[0][0], step.functions[1][0])
     # Only an eager round can add to the state.
     adds_transit = isinstance(step.timetable, LossyTimetable) and (
@@ -129,6 +130,8 @@ def play_rounds(
         inputs = {"t": numbers.to(x.device, torch.float64), **step.timetable.inputs(numbers)}
         inputs |= {_TABLE + name: values for name, values in rule.tabulate(t, len(block)).items()}
         inputs |= _data_of(block, rounds, data, x.device)
+        if len(inputs) == 1 and length >= _SMALL:  # With no inputs, a block holds only its records.
+            length = max(length, 64)
         marks = [*filter(rule.calibrates, block), block.stop]
         if attendance is not None:
             inputs["age"] = attendance.ages(block)

@@ -248,4 +248,6 @@ def _in_row_order(graph: GraphSequence, own: Tensor | None) -> GraphSequence:
         return graph if in_order else graph.select(receiver.argsort(stable=True))
     sent, received = torch.isin(graph.edge_index, own.to(sender))
     edges = (sent | received).nonzero()[:, 0]
-    return graph.select(edges[receiver.where(received, graph.num_agents)[edges].argsort(stable=True)])
+    return graph.select(
+        edges[receiver.where(received, graph.num_agents)[edges].argsort(stable=True)]
+    )
