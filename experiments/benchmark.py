@@ -79,14 +79,14 @@ CASES = {
 _RTS = Path(__file__).resolve().parents[2] / "shared" / "data" / "rts"
 if _RTS.is_dir():  # RTS-GMLC is not ours to ship. No rival plays the same rounds.
     _UNITS = [f"{_RTS}/DAY_AHEAD_{kind}.csv.gz" for kind in ("wind", "pv", "rtpv", "hydro")]
-    CASES["grid-rts"] = Case(
+    _GRID = (
         f"problem=grid problem.case={_RTS}/RTS_GMLC.m problem.available=[{','.join(_UNITS)}] "
         f"problem.load={_RTS}/DAY_AHEAD_regional_Load.csv.gz "
-        "problem.start=2020-07-13 problem.days=3",
-        300,
-        {},
-        21_600,
+        "problem.start=2020-07-13 problem.days=3"
     )
+    _LOSSLESS: dict[str, Callable[[Any], Any]] = {"none lost": lambda _: Harness(_GRID)}
+    CASES["grid-rts"] = Case(_GRID, 300, {}, 21_600)
+    CASES["grid-rts-lossy"] = Case(f"{_GRID} problem.loss=0.3", 300, _LOSSLESS, 21_600, same=False)
 
 
 class Harness:

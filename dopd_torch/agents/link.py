@@ -15,9 +15,7 @@ try:
     from zmq.auth.thread import ThreadAuthenticator
     from zmq.utils.monitor import recv_monitor_message
 except ImportError:
-    raise ImportError(
-        "a Link needs pyzmq; install it with pip install 'dopd-torch[agents]'"
-    ) from None
+    raise ImportError("a Link needs pyzmq; install it with pip install pyzmq") from None
 
 _log = logging.getLogger("dopd_torch.agents")
 _QUEUED = 8  # Messages at each end of a connection. Only the newest matters, so few need wait.

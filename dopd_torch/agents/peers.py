@@ -104,7 +104,7 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         paths = write_peer_files(**vars(parser.parse_args(arguments)))
     except ImportError:
-        parser.exit(1, "error: this needs pyzmq; pip install 'dopd-torch[agents]'\n")
+        parser.exit(1, "error: this needs pyzmq; pip install pyzmq\n")
     except (InputError, OSError) as error:
         parser.exit(1, f"error: {error}\n")
     print(f"Wrote {len(paths)} files to {paths[0].parent}. Give each peer its own, and no other.")

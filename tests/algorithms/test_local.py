@@ -116,6 +116,20 @@ def test_calls_equal_a_rollout_on_changing_and_lossy_edges():
     same_states(rolled, state, LocalDOPD, 1e-12)
 
 
+def test_with_fixed_slopes_a_link_that_comes_late_is_heard_as_in_calls():
+    algorithm, graphs = flows(fixed_slopes=True), [EDGES[:, EDGES[0] != 2], EDGES]
+    state = rolled = algorithm.init(START)
+
+    def cost(x):
+        return -WEIGHT * x[:, 0]
+
+    for edges in graphs:
+        for _ in range(10):
+            state = algorithm(state, cost, edges)
+        rolled = algorithm.rollout(rolled, cost, edges, 10)[0]
+        same_states(rolled, state, LocalDOPD, 1e-12)
+
+
 def test_news_travels_only_through_shared_rows():
     agents = torch.arange(12)
     rows = torch.stack([agents, (agents + 1).where(agents < 11, -1)], 1)

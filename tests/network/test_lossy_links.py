@@ -63,6 +63,22 @@ def test_it_equals_senders_and_receivers_that_keep_running_sums():
         close(state.y[:, 0], y)
 
 
+@pytest.mark.parametrize("patience", [None, 3])
+@pytest.mark.parametrize("longest", [0, 3])
+def test_a_wide_message_carries_each_column_as_a_narrow_one_does(patience, longest):
+    algorithm, x0 = Gossip(lambda x: x, patience=patience), rand(5, 130)
+    wide, narrow = algorithm.init(x0), algorithm.init(x0[:, -1:])
+    wide.lam, narrow.lam = 2 * wide.x, 2 * narrow.x
+    rounds = zip(*random_rounds(5, 30, seed=3, longest=longest), strict=True)
+    for edges, delivered, delay in [(PAIR[:, :0], torch.ones(0, dtype=torch.bool), None), *rounds]:
+        wide, narrow = (
+            algorithm(state, pull, edges, delivered=delivered, delay=delay)
+            for state in (wide, narrow)
+        )
+        for name in ("y", "lam", "parked"):
+            close(wide[name][:, -1], narrow[name][:, 0])
+
+
 @settings(max_examples=15)
 @given(N=st.integers(1, 6), seed=st.integers(0, 999), loss=st.floats(0, 1), most=st.integers(0, 4))
 def test_trackers_and_what_is_in_flight_always_sum_to_the_constraint(N, seed, loss, most):

@@ -20,7 +20,10 @@ PAIRS = [
 ]
 
 
-@pytest.mark.parametrize("options", [*PAIRS, "N=70", "N=10 seed=1 runs=30"])
+@pytest.mark.parametrize(
+    "options",
+    [*PAIRS, "N=70", "N=10 seed=1 runs=30", "problem=mesh N=99", "problem=site problem.loss=0.3"],
+)
 @pytest.mark.filterwarnings("error::dopd_torch.errors.Note")
 def test_a_replayed_round_equals_a_plain_one_to_the_last_bit(options):
     (replayed, _), (plain, _) = (engine_for(*options.split()) for _ in range(2))
@@ -125,3 +128,16 @@ def test_where_a_rollout_begins_changes_no_bit():
         play(parts, last)
     play(whole, 138)
     assert all(parts.rows[name].equal(values) for name, values in whole.rows.items())
+
+
+@pytest.mark.parametrize("options", ["problem.delay=2", "problem.crashes=[[2,70,110]]"])
+def test_on_lossy_links_one_tape_serves_every_rollout(options):
+    options = "problem=dispatch", "algorithm=tracking", "problem.loss=0.3", options
+    (parts, _), (plain, _) = (engine_for(*options) for _ in range(2))
+    with mock.patch.object(Tape, "__init__", autospec=True, side_effect=Tape.__init__) as tapes:
+        for last in (63, 100, 150, 200):
+            play(parts, last)
+    assert tapes.call_count == 1
+    with mock.patch("dopd_torch.engine.rollout.Traced", Eager):
+        play(plain, 200)
+    assert all(parts.rows[name].equal(values) for name, values in plain.rows.items())
