@@ -65,7 +65,7 @@ hydra:
         problem=mesh          takes those four, and JSON files; sinks default to the gateways
         problem.window=ROUNDS mesh: how far back a replay averages each link
         problem.foresight=false  mesh: set a replay up from its whole trace, as older runs were
-        problem.form=NAME     routing: paper, or direct (default for algorithm=adaptive)
+        problem.form=NAME     routing: paper, or direct (default for adaptive and tracking)
         problem.case=FILE     dispatch, grid: a MATPOWER case
         problem.shunts=true   dispatch: count Gs as demand, as MATPOWER does
         problem.load=FILE     grid: a series of load in MW, in all or by area number

@@ -54,12 +54,14 @@ class MeshRouting(Problem):
         scenario.check_demand(mesh, r_min)
         self.r_min = r_min or scenario.default_demand(mesh, replay and not foresight)
         demand = torch.full((mesh.N, 1), self.r_min, dtype=torch.float64)
-        own = {name: by_columns(table) for name, table in mesh.own_links().items()}
+        own = mesh.own_links()
+        self.fixed_slopes = "rate" in own  # The rates never change.
+        if self.fixed_slopes:  # Rates that are drawn come row after row, and orders should not mix.
+            own = {name: by_columns(table) for name, table in own.items()}
         super().__init__(scenario.message_graph(mesh), seed, r_min=demand, **own)
         # A source has a term in its own row, and in each link's receiver's: -1 if there is none.
         receivers = mesh.by_slot(np.where(mesh.dst < mesh.N, mesh.dst + 1, 0)) - 1
         self.local_rows = torch.cat([torch.arange(mesh.N)[:, None], receivers], 1)
-        self.fixed_slopes = "rate" in self.agents  # The rates never change.
         self.mesh, self.notes = mesh, list(mesh.notes)
         self.replay, self.window = replay, window or agent.default_window(mesh.channel.pace)
         if replay:
