@@ -25,8 +25,13 @@ def by_columns(table: Tensor) -> Tensor:
     """The same table, stored column after column. torch's operators keep that order.
 
     They then run along the agents, which is several times quicker than along a row of six numbers.
+    But how a row's sum rounds then depends on the row's place, so a batch differs in the last bit.
     """
     return table.movedim(0, -1).contiguous().movedim(-1, 0)
+
+
+def is_by_columns(table: Tensor) -> bool:
+    return not table.is_contiguous() and table.movedim(0, -1).is_contiguous()
 
 
 def resize(values: Tensor, shape: Sequence[int]) -> Tensor:

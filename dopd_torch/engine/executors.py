@@ -13,7 +13,7 @@ from torch import Tensor
 from dopd_torch import internals
 from dopd_torch.engine.tape import Recording, Tape
 from dopd_torch.errors import Note
-from dopd_torch.rows import Rows
+from dopd_torch.rows import Rows, is_by_columns
 
 # (state, one round's inputs) -> (next state, what the round records)
 Step = Callable[[Rows, Rows], tuple[Rows, Rows]]
@@ -207,8 +207,7 @@ def _fresh(rows: Rows) -> Rows:
     """Always the same layout and order, since any other would be compiled again."""
 
     def laid_out(values: Tensor) -> Tensor:
-        dense = values.is_contiguous() or values.movedim(0, -1).is_contiguous()  # By columns.
-        if values.storage_offset() or not dense:
+        if values.storage_offset() or not (values.is_contiguous() or is_by_columns(values)):
             return values.clone(memory_format=torch.contiguous_format)
         return values
 

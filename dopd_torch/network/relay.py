@@ -25,17 +25,15 @@ class Relay(MessagePassing):
         super().__init__(aggr=None, node_dim=0)
 
     def forward(self, x: Tensor, edge_index: Tensor, arrives: Tensor, last: OptTensor) -> Tensor:
-        """x is [senders, width], and `last` is None if every message arrives.
+        """x is [senders]. Edge k ends at place k of the tables `arrives` and `last`.
 
-        Edge k ends at place k of the tables `arrives` and `last`. It starts at an entry of x, or at
-        a 0 that follows them. Places and entries are both counted column after column.
+        `last` is None if every place hears something.
         """
-        entries = torch.cat([x.T.reshape(-1), x.new_zeros(1)])
-        size = entries.size(0), edge_index.size(1)
-        return self.propagate(edge_index, x=(entries, None), arrives=arrives, last=last, size=size)
+        size = x.size(0), edge_index.size(1)
+        return self.propagate(edge_index, x=(x, None), arrives=arrives, last=last, size=size)
 
     def message(self, x_j: Tensor, arrives: Tensor, last: OptTensor) -> Tensor:
-        table = x_j.view(*arrives.shape[1:], -1).movedim(-1, 0)
+        table = x_j.view_as(arrives)
         return table if last is None else table.where(arrives, last)
 
     def aggregate(self, inputs: Tensor) -> Tensor:
@@ -68,6 +66,9 @@ class LocalRows(torch.nn.Module):
     term_pair: Tensor
     price_edges: Tensor
     price_pair: Tensor
+    term_columns: Tensor
+    price_columns: Tensor
+    serves_columns = False
 
     def __init__(self, rows: Tensor, keepers: Tensor | None, mixing: Mixing) -> None:
         super().__init__()
@@ -103,49 +104,51 @@ class LocalRows(torch.nn.Module):
 
         up = wired(keeper, shelf * width + place, agent, local[agent] * S + slot, K, width)
         down = wired(agent, slot, keeper, local[keeper] * K + shelf, S)
-        self.register_buffer("listener", local[ends[1]], persistent=False)
-        self.register_buffer("used", rows[own] >= 0, persistent=False)
-        self._lay_out(*up, *down)
+        names = "term_edges", "term_pair", "price_edges", "price_pair", "listener", "used"
+        for name, values in zip(names, (*up, *down, local[ends[1]], rows[own] >= 0), strict=True):
+            self.register_buffer(name, values, persistent=False)
 
-    def _lay_out(
-        self, term_edges: Tensor, term_pair: Tensor, price_edges: Tensor, price_pair: Tensor
-    ) -> None:
-        """Keep the tables, which are given row after row, in the order that `Relay` takes."""
-        self.senders = len(self.used if self.exchange is None else self.exchange.ids)
+    def serve_columns(self) -> None:
+        """From now on, take and give tables that are stored `by_columns`, as they are."""
+        senders = len(self.used if self.exchange is None else self.exchange.ids)
         for name, edges, pair, width in (
-            ("term", term_edges, term_pair, price_pair.size(1)),
-            ("price", price_edges, price_pair, term_pair.size(1)),
+            ("term_columns", self.term_edges, self.term_pair, self.price_pair.size(1)),
+            ("price_columns", self.price_edges, self.price_pair, self.term_pair.size(1)),
         ):
-            entry = edges[0] % width * self.senders + edges[0] // width
-            entry = entry.view_as(pair).masked_fill(pair > len(self.pairs), width * self.senders)
+            entry = (edges[0] % width * senders + edges[0] // width).view_as(pair)
+            entry = entry.masked_fill(pair > len(self.pairs), width * senders)  # See `_send`.
             edges = torch.stack([entry.movedim(0, -1).flatten(), edges[1]])
-            self.register_buffer(f"{name}_edges", edges, persistent=False)
-            self.register_buffer(f"{name}_pair", by_columns(pair), persistent=False)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "senders" not in state:  # Earlier releases pickled the tables row after row.
-            self._lay_out(self.term_edges, self.term_pair, self.price_edges, self.price_pair)
+            self.register_buffer(name, edges, persistent=False)
+        self.term_pair, self.price_pair = by_columns(self.term_pair), by_columns(self.price_pair)
+        self.serves_columns = True
 
     def to_keepers(self, terms: Tensor, last: Tensor, arrivals: Arrivals) -> Tensor:
         """What the keepers know, [N, K, I], of a value for each term, [N, S]."""
-        stale = None if arrivals.complete else last
-        return self.relay(self._with_others(terms), self.term_edges, arrivals.terms, stale)
+        edges = self.term_columns if self.serves_columns else self.term_edges
+        return self._send(terms, edges, arrivals.terms, None if arrivals.complete else last)
 
     def from_keepers(self, prices: Tensor, last: Tensor, arrivals: Arrivals) -> Tensor:
         """What the terms' agents know, [N, S], of a value for each row, [N, K]."""
-        stale = None if arrivals.complete else last
-        return self.relay(self._with_others(prices), self.price_edges, arrivals.prices, stale)
+        edges = self.price_columns if self.serves_columns else self.price_edges
+        return self._send(prices, edges, arrivals.prices, None if arrivals.complete else last)
 
     def rows_of_terms(self) -> Tensor:
         """Where in the keepers' flattened tables each term's row is, [N, S]; -1 for padding."""
-        entry = self.price_edges[0].long().view(-1, len(self.used)).T.contiguous()
-        row = entry % self.senders * self.term_pair.size(1) + entry // self.senders
-        return row.where(self.used, -1)
+        return self.price_edges[0].long().view_as(self.used).where(self.used, -1)
 
     def for_terms(self, values: Tensor) -> Tensor:
         """The keepers' values for their rows, [N, K], in the places of those rows' terms."""
         return self._with_others(values).reshape(-1)[self.rows_of_terms()] * self.used
+
+    def _send(self, values: Tensor, edges: Tensor, arrives: Tensor, last: Tensor | None) -> Tensor:
+        """`last` is None if all messages arrive."""
+        values, zero = self._with_others(values), values.new_zeros(1)
+        if not self.serves_columns:
+            return self.relay(values.reshape(-1), edges, arrives, zero if last is None else last)
+        # The padding hears a 0 that follows the values, which is quicker than masking it.
+        entries = torch.cat([values.t().reshape(-1), zero])
+        last = None if last is None else last.movedim(0, -1)
+        return self.relay(entries, edges, arrives.movedim(0, -1), last).movedim(-1, 0)
 
     def _with_others(self, values: Tensor) -> Tensor:
         return values if self.exchange is None else self.exchange(values)

@@ -8,6 +8,7 @@ from helpers import close, rand, same_states
 
 from dopd_torch import Ball, Box, Budget, GraphSequence, HardLimit, InputError, LocalDOPD
 from dopd_torch.errors import Note
+from dopd_torch.rows import by_columns
 
 # Five flows over six links. The first agent on a link keeps its row, and has its capacity.
 ROWS = torch.tensor([[0, 1, 5], [1, 2, -1], [2, 3, 0], [3, 4, -1], [4, 5, 1]])
@@ -128,6 +129,15 @@ def test_with_fixed_slopes_a_link_that_comes_late_is_heard_as_in_calls():
             state = algorithm(state, cost, edges)
         rolled = algorithm.rollout(rolled, cost, edges, 10)[0]
         same_states(rolled, state, LocalDOPD, 1e-12)
+
+
+@pytest.mark.parametrize("edges", [EDGES, EDGES[:, EDGES[0] != 2]], ids=["all", "some"])
+def test_tables_that_are_stored_by_columns_give_the_same_rounds(edges):
+    plain, turned = flows(), flows(lambda x: by_columns(load(x)))
+    states = [each.rollout(each.init(START), log_cost, edges, 40)[0] for each in (plain, turned)]
+    assert turned.local_rows.serves_columns
+    same_states(*states, LocalDOPD, 1e-12)
+    close(plain.prices(states[0], 5), turned.prices(states[1], 5))
 
 
 def test_news_travels_only_through_shared_rows():

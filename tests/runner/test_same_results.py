@@ -22,7 +22,7 @@ PAIRS = [
 
 @pytest.mark.parametrize(
     "options",
-    [*PAIRS, "N=70", "N=10 seed=1 runs=30", "problem=mesh N=99", "problem=site problem.loss=0.3"],
+    [*PAIRS, "N=70", "N=10 seed=1 runs=30", "problem=mesh N=1000", "problem=site problem.loss=0.3"],
 )
 @pytest.mark.filterwarnings("error::dopd_torch.errors.Note")
 def test_a_replayed_round_equals_a_plain_one_to_the_last_bit(options):
@@ -141,3 +141,10 @@ def test_on_lossy_links_one_tape_serves_every_rollout(options):
     with mock.patch("dopd_torch.engine.rollout.Traced", Eager):
         play(plain, 200)
     assert all(parts.rows[name].equal(values) for name, values in plain.rows.items())
+
+
+def test_a_batch_of_small_meshes_is_exact_since_a_replay_magnifies_rounding():
+    (batch, _), (single, _) = (engine_for("problem=mesh", "N=99", k) for k in ("runs=3", "seed=1"))
+    play(batch, 200)
+    play(single, 200)
+    assert batch.state["lam"][99:198].equal(single.state["lam"])

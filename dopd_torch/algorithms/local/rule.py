@@ -14,7 +14,7 @@ from dopd_torch.engine.round import Round, RowFunction
 from dopd_torch.errors import InputError
 from dopd_torch.internals import values_of
 from dopd_torch.network.relay import Arrivals, LocalRows
-from dopd_torch.rows import Rows, renamed
+from dopd_torch.rows import Rows, is_by_columns, renamed
 from dopd_torch.sets import Projection, diameter, weighted_projection
 
 
@@ -70,6 +70,8 @@ class LocalDOPD(Algorithm[LocalState], projects_by_round=True):
                 f"the constraint returned shape {list(g.shape)}; it must be "
                 f"{list(self.local_rows.used.shape)}, a term for each entry of rows"
             )
+        if is_by_columns(g):
+            self.local_rows.serve_columns()
         width = diameter(self.feasible_set, x)[:, None]
         finite = values_of(width.isfinite())
         if finite is not None and not finite.all():

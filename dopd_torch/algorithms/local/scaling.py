@@ -77,7 +77,7 @@ def calibrated(state: LocalState, now: Round, used: Tensor) -> LocalState:
     return state | {
         "lengths": lengths,
         "steps": steps,
-        "sensitivity": torch.stack(sensitivity)[..., 0].T,
+        "sensitivity": torch.zeros_like(terms) + torch.cat(sensitivity, 1),  # Stored as they are.
         "rounding": _VALUE_ROUNDING * torch.finfo(x.dtype).eps * nonzero(size),
     }
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from dopd_torch.rows import Rows
+from dopd_torch.rows import Rows, is_by_columns
 
 # A sampled mean is still off by a few parts in a thousand after 10,000 rounds, and a relay's own
 # rate is the small difference of two large flows. So each link's traffic is trusted only up to
@@ -51,5 +51,10 @@ def terms(shares: Tensor, r_min: Tensor, links: Rows) -> Tensor:
         doubtful, harmless = links["margin"] * shares, _HARMLESS * r_min
         reserve = doubtful - harmless * (doubtful / harmless).tanh()
         sent, received = sent - reserve, received + reserve
-    # Joined this way, the terms are stored `by_columns`.
-    return torch.cat([(r_min - sent.sum(1, keepdim=True)).T, received.T]).T
+    parts = [r_min - sent.sum(1, keepdim=True), received]
+    # Joining along the rows would store the terms row after row, whatever the shares are.
+    return (
+        torch.cat([part.t() for part in parts]).t()
+        if is_by_columns(shares)
+        else torch.cat(parts, 1)
+    )

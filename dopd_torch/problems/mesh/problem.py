@@ -20,6 +20,8 @@ from dopd_torch.problems.wireless.scenario import refuse_without_file
 from dopd_torch.rows import Rows, by_columns
 from dopd_torch.sets import Budget
 
+_LARGE = 1000  # Sources, from which it pays to store their tables by columns.
+
 
 class MeshRouting(Problem):
     """x_is is the share of its time that source i sends on its link s; they sum to at most 1.
@@ -56,7 +58,7 @@ class MeshRouting(Problem):
         demand = torch.full((mesh.N, 1), self.r_min, dtype=torch.float64)
         own = mesh.own_links()
         self.fixed_slopes = "rate" in own  # The rates never change.
-        if self.fixed_slopes:  # Rates that are drawn come row after row, and orders should not mix.
+        if self.fixed_slopes and mesh.N >= _LARGE:  # Rates that are drawn come row after row.
             own = {name: by_columns(table) for name, table in own.items()}
         super().__init__(scenario.message_graph(mesh), seed, r_min=demand, **own)
         # A source has a term in its own row, and in each link's receiver's: -1 if there is none.
