@@ -27,17 +27,17 @@ class Machine:
         _glibc("mallopt", _M_TRIM_THRESHOLD, 1 << 30)
         _glibc("mallopt", _M_MMAP_MAX, 0)
         _glibc("mallopt", _M_MXFAST, 0)  # Its lists of tiny blocks are merged anew for each tensor.
-        self.is_large = numbers > 1 << 22
+        self._large = numbers > 1 << 22
         self._usual: int | None = None  # What one round leaves held, where there are no gaps.
 
     def tidy(self) -> None:
         """Before a round, hand back the gaps among the kept blocks once they have added up."""
         if self._usual is None:
             self._usual = 0
-        elif self.is_large:
+        elif self._large:
             held = psutil.Process().memory_info().rss
             self._usual = self._usual or held
-            if held > 1.2 * self._usual:
+            if held > 1.3 * self._usual:
                 self.release()
 
     def release(self) -> None:

@@ -58,8 +58,6 @@ class Rounds:
         self._constraint = lambda x, draw: problem.constraint(x, draw)
         self.machine = Machine(size // shard.ranks.count, compile)
         self.stretch = power_of_two(min(_STRETCH_NUMBERS // size, _LONGEST_STRETCH))
-        if self.machine.is_large:  # A longer rollout would hold one more state: its first.
-            self.stretch = 1
 
     @property
     def t(self) -> int:
