@@ -1,4 +1,11 @@
-"""The errors and the warning that need no traceback."""
+"""The errors and the warning that need no traceback, and a test that checks of input share."""
+
+from numbers import Integral
+
+
+def is_whole(value: object, least: int) -> bool:
+    """Whether it is an integer of `least` or more. True and False are not."""
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
 
 
 class InputError(ValueError):

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import torch
@@ -14,7 +14,7 @@ from dopd_torch.algorithms.tracking import TrackingDOPD
 from dopd_torch.engine.checks import NotFinite
 from dopd_torch.engine.round import RowFunction
 from dopd_torch.engine.state import State, contents
-from dopd_torch.errors import InputError, Note
+from dopd_torch.errors import InputError, Note, is_whole
 from dopd_torch.evaluation.optimality import (
     TOLERANCE,
     Candidate,
@@ -206,5 +206,5 @@ def _check(x: Tensor, tolerance: float, max_rounds: int) -> None:
             f"in {x.dtype} the tolerance must be from {finest:.1g} to 0.1, not {tolerance!r}; "
             "for more digits, give x0 as torch.float64"
         )
-    if isinstance(max_rounds, bool) or not isinstance(max_rounds, Integral) or max_rounds < 1:
+    if not is_whole(max_rounds, least=1):
         raise InputError(f"max_rounds must be a whole number, 1 or more, not {max_rounds!r}")

@@ -1,15 +1,13 @@
 """The constraint's first columns may be equalities, whose prices can have either sign."""
 
-from numbers import Integral
-
 import torch
 from torch import Tensor
 
-from dopd_torch.errors import InputError
+from dopd_torch.errors import InputError, is_whole
 
 
 def checked_equalities(equalities: int) -> int:
-    if isinstance(equalities, bool) or not isinstance(equalities, Integral) or equalities < 0:
+    if not is_whole(equalities, least=0):
         raise InputError(
             "equalities counts the constraint's first columns that sum to exactly 0; give a "
             f"whole number, 0 or more, not {equalities!r}"

@@ -29,6 +29,7 @@ RoundData = Given | Callable[[Tensor], Given] | None
 
 _BLOCK_NUMBERS = 1 << 21  # Numbers made at a time: enough to hide overhead, few enough to cache.
 _SMALL = 8  # A problem is small if a block holds this many of its rounds.
+_WITHOUT_INPUTS = 64  # The least rounds in a small problem's block, if they have no inputs.
 _WORTH_TRACING = 32  # Rounds.
 _DATA, _TABLE = "data.", "table."
 _UNCOMPILABLE: WeakKeyDictionary[Rule, dict] = WeakKeyDictionary()
@@ -131,7 +132,7 @@ def play_rounds(
         inputs |= {_TABLE + name: values for name, values in rule.tabulate(t, len(block)).items()}
         inputs |= _data_of(block, rounds, data, x.device)
         if len(inputs) == 1 and length >= _SMALL:  # With no inputs, a block holds only its records.
-            length = max(length, 64)
+            length = max(length, _WITHOUT_INPUTS)
         marks = [*filter(rule.calibrates, block), block.stop]
         if attendance is not None:
             inputs["age"] = attendance.ages(block)

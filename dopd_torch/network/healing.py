@@ -20,14 +20,13 @@ whether the sender has lately heard the receiver. The link from j to i holds i's
 
 import warnings
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dopd_torch.errors import InputError, Note
+from dopd_torch.errors import InputError, Note, is_whole
 from dopd_torch.internals import values_of
 from dopd_torch.network.connectivity import components
 from dopd_torch.network.lossy import Links, LossyMixing, Transit
@@ -38,7 +37,7 @@ _OFTEN = 8  # Messages on a link that is down. Bringing one up takes two.
 
 
 def checked_patience(patience: Any) -> int:
-    if isinstance(patience, bool) or not isinstance(patience, Integral) or patience < 2:
+    if not is_whole(patience, least=2):
         raise InputError(
             "patience counts the rounds of silence after which a link is written off; give a whole "
             f"number, 2 or more, not {patience!r}"
@@ -72,6 +71,7 @@ class Healing(Transit):
         gives, accepted, overtaken, dropped = self._handshake(present)
         # What is never written off would be lost for good to a neighbour that has died.
         offered, may_lend = self.inputs["weight"], ~held["lent"][back]
+        # Two weights a link: for the columns that are not owned, and for those that are.
         weights = (offered * gives)[:, None] * torch.stack([torch.ones_like(gives), may_lend], 1)
         kept = self.inputs["kept"][:, None].expand(-1, 2)
         kept = kept.index_add(0, sender, offered[:, None] - weights)[:, is_owned.long()]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dopd_torch.internals import is_recording, is_transformed
+from dopd_torch.internals import is_recording, is_transformed, opaque_operator
 
 
 def shift_in_box(enters: Tensor, leaves: Tensor, slopes: Tensor, rise: Tensor) -> Tensor:
@@ -43,12 +43,11 @@ def shift_in_orthant(x: Tensor, total: Tensor, steps: Tensor | None = None) -> T
     return ((largest.cumsum(1) - total) / slope).amax(1, keepdim=True)
 
 
-@torch.library.custom_op("dopd_torch::sort_rows", mutates_args=())
-def _numpy_sorted(x: Tensor) -> Tensor:
+def _sorted_by_numpy(x: Tensor) -> Tensor:
     return torch.from_numpy(np.sort(x.contiguous().numpy()))
 
 
-_numpy_sorted.register_fake(lambda x: x.new_empty(x.shape))
+_sort_rows = opaque_operator("sort_rows", _sorted_by_numpy, lambda x: x.new_empty(x.shape))
 
 
 def _descending(x: Tensor) -> Tensor:
@@ -60,5 +59,5 @@ def _descending(x: Tensor) -> Tensor:
         or (is_transformed() and not torch.compiler.is_compiling())
     )
     if x.is_cpu and x.dtype == torch.float64 and x.numel() > 4096 and not followed:
-        return _numpy_sorted(x).flip(1)
+        return _sort_rows(x).flip(1)
     return x.sort(descending=True).values

@@ -77,7 +77,8 @@ def calibrated(state: LocalState, now: Round, used: Tensor) -> LocalState:
     return state | {
         "lengths": lengths,
         "steps": steps,
-        "sensitivity": torch.zeros_like(terms) + torch.cat(sensitivity, 1),  # Stored as they are.
+        # The sum takes the terms' order in memory, which may be `by_columns`.
+        "sensitivity": torch.zeros_like(terms) + torch.cat(sensitivity, 1),
         "rounding": _VALUE_ROUNDING * torch.finfo(x.dtype).eps * nonzero(size),
     }
 
