@@ -27,7 +27,7 @@ def is_differentiated() -> bool:
 
 def values_of(tensor: Tensor) -> np.ndarray | None:
     """A tensor's numbers, for a check; None while it is traced, or stands for many under `vmap`."""
-    if torch.compiler.is_compiling() or is_recording():
+    if torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack():
         return None
     if not torch._C._are_functorch_transforms_active():
         return _as_array(tensor)

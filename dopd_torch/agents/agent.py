@@ -16,9 +16,9 @@ from dopd_torch.agents.share import Share
 from dopd_torch.algorithms.tracking import TrackingDOPD
 from dopd_torch.algorithms.tracking.rule import message
 from dopd_torch.algorithms.tracking.state import TrackingState
-from dopd_torch.engine.checks import refuse_non_finite
+from dopd_torch.engine.checks import check_round, refuse_inference_mode
 from dopd_torch.engine.probes import is_new
-from dopd_torch.engine.rule import Mode, play_round
+from dopd_torch.engine.rule import Functions, Mode, play_round
 from dopd_torch.engine.state import contents
 from dopd_torch.errors import InputError
 from dopd_torch.network.healing import checked_patience
@@ -179,10 +179,9 @@ class Agent:
 
         `constraint` and `feasible_set` replace the constructor's for this step.
         """
-        if torch.is_inference_mode_enabled():
-            raise InputError("inference_mode turns off the gradients; use torch.no_grad() instead")
+        refuse_inference_mode()
         rule, x, region = self._rule, self._state["x"], _set(feasible_set)
-        functions = (
+        functions = Functions(
             _of_row("cost", cost, 0),
             rule.constraint if constraint is None else _of_row("constraint", constraint, 1),
             region,
@@ -196,8 +195,7 @@ class Agent:
             state, record = play_round(
                 rule, self._state, self._t, 1, functions, inbox, {}, mode, calibrate, probe
             )
-            checked = {"next decision": state["x"], "next constraint": state["g"]}
-            refuse_non_finite(self._t, record | checked)
+            check_round(self._t, record, state)
             self._state, self._t = state, self._t + 1
             return self._outbox()
 

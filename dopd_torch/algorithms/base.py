@@ -1,38 +1,27 @@
-"""What all algorithms share: the state, a call that plays one round, and one that plays many."""
+"""What a rule declares and may override, and the methods by which users play any rule."""
 
 import copy
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Generic, TypedDict, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 from torch_geometric.data import Data
 
-from dopd_torch.engine import state as states
+from dopd_torch.engine.call import Call, EachRound, mode_of
 from dopd_torch.engine.checks import refuse_non_finite, shape_checked
-from dopd_torch.engine.connection import connect_round, connect_rounds, patience_of
-from dopd_torch.engine.executors import pick
-from dopd_torch.engine.presence import Attendance, Presence
-from dopd_torch.engine.probes import is_new
-from dopd_torch.engine.rollout import RoundData, Step, play_rounds
+from dopd_torch.engine.rollout import RoundData
 from dopd_torch.engine.round import Round, RowFunction
-from dopd_torch.engine.rule import Mode, play_round
-from dopd_torch.engine.trends import watch_trend
-from dopd_torch.errors import InputError, Note
-from dopd_torch.internals import is_differentiated
-from dopd_torch.network.healing import checked_patience, warn_of_links
-from dopd_torch.network.lossy import IN_TRANSIT, Links, LossyMixing
+from dopd_torch.engine.rule import Functions
+from dopd_torch.engine.state import State, labels
+from dopd_torch.errors import InputError
+from dopd_torch.network.healing import checked_patience
+from dopd_torch.network.lossy import LossyMixing
 from dopd_torch.network.mixing import Mixing
 from dopd_torch.network.relay import LocalRows
-from dopd_torch.network.schedule import Graphs, schedule_of
+from dopd_torch.network.schedule import Graphs
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection, checked_projection, set_or_everything
-
-_UNROLLED = (
-    "gradients through the rounds of {} can be wrong by orders of magnitude, even once x is right, "
-    "since it tunes its own steps; differentiate the result of solve, or the rounds of DOPD"
-)
 
 
 class RuleState(TypedDict):
@@ -109,6 +98,11 @@ class Algorithm(nn.Module, Generic[Fields]):
             self.refuse_loss()
             self.patience = checked_patience(patience)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)  # `torch.compile` cannot follow that of `nn.Module`.
+
+    # What a rule writes
+
     def start(self, x: Tensor, g: Tensor) -> Fields:
         """The `fields` of round 1, each with a row for each agent."""
         return cast(Fields, initial(x, g))
@@ -145,6 +139,26 @@ class Algorithm(nn.Module, Generic[Fields]):
         """The paper's F, by which a run's violation is measured: the rule's `penalty`, if any."""
         return getattr(self, "penalty", None)
 
+    def on_set(self, feasible_set: Projection | None) -> "Algorithm":
+        """What plays a round that has a set of its own: a copy, if it would not heed that."""
+        if feasible_set is None or self._projects_by_round:
+            return self
+        twin = copy.copy(self)
+        vars(twin)["feasible_set"] = feasible_set  # As an attribute it would go into shared tables.
+        return twin
+
+    def refuse_loss(self) -> None:
+        if not self.survives_loss:
+            raise InputError(
+                f"{type(self).__name__} would lose count of the budget if a message were lost or "
+                "late; use TrackingDOPD (algorithm=tracking)"
+            )
+
+    def refuse_weights(self) -> None:
+        """Called if a graph brings its own weights, which most rules can use."""
+
+    # What users call
+
     def init(self, x0: Tensor | Data, batch: Tensor | None = None) -> Data:
         """The state of round 1, whose decision is x0 projected onto the feasible set.
 
@@ -158,7 +172,7 @@ class Algorithm(nn.Module, Generic[Fields]):
             raise InputError(f"x0 must be a float tensor [N, n], a row an agent, not {found}")
         if batch is not None and batch.shape != x0.shape[:1]:
             raise InputError(f"batch has shape {list(batch.shape)}; it must be [{len(x0)}]")
-        mode = self._mode(x0)
+        mode = mode_of(self, x0)
         with torch.set_grad_enabled(mode.differentiable):
             with mode.own_arithmetic(x0):
                 x = checked_projection(self.feasible_set, x0.clone())
@@ -169,7 +183,7 @@ class Algorithm(nn.Module, Generic[Fields]):
                     "such as `lambda x: -torch.ones(len(x), 1)`"
                 )
             refuse_non_finite(1, {"start point": x, "constraint": g}, self.mixing.agent_ids())
-            return states.State(**self.start(x, g.clone()), t=1, **states.labels(batch, x))
+            return State(**self.start(x, g.clone()), t=1, **labels(batch, x))
 
     def forward(
         self,
@@ -194,38 +208,9 @@ class Algorithm(nn.Module, Generic[Fields]):
         `present`, bool [N], says who is up. The others keep their x, and forget the rest. Their
         neighbours notice after `patience` rounds, or 20 if the rule has none.
         """
-        rows, t, batch, transit = self._opened(state, present)
-        presence = None
-        if present is not None or "age" in transit:
-            this = range(t, t + 1)
-            age = Attendance(present, this, transit.get("age"), rows["x"]).ages(this)[0]
-            presence = Presence.of(age, lambda age: calibrate or self.calibrates(age))
-        x, constraint = rows["x"], self.constraint if constraint is None else constraint
-        mode = self._mode(x)
-        with torch.set_grad_enabled(mode.differentiable), mode.own_arithmetic(x):
-            transport, edge_index, edge_weight, links = connect_round(
-                self, x, transit, edge_index, edge_weight, delivered, delay, presence
-            )
-            if feasible_set is not None:
-                checked_projection(feasible_set, x)
-            N: Any = self.mixing.network_size(x.size(0))
-            rows, record = play_round(
-                self,
-                rows,
-                t,
-                N if batch is None else states.network_sizes(batch, edge_index, x),
-                (cost, constraint, feasible_set),
-                transport,
-                pick(self.tabulate(t, 1), 0),
-                mode,
-                calibrate=calibrate or self.calibrates(t),
-                probe=is_new(self, cost, constraint),
-                presence=presence,
-            )
-            if links is not None:
-                warn_of_links(links, rows, 1)
-            labels = states.labels(batch, x, state)
-            return self._closed(rows, t, labels, (edge_index, edge_weight), links, record)
+        constraint = self.constraint if constraint is None else constraint
+        call = Call(self, state, Functions(cost, constraint, feasible_set), present)
+        return call.play_one(edge_index, edge_weight, delivered, delay, calibrate)
 
     @torch.compiler.disable
     def rollout(
@@ -238,10 +223,10 @@ class Algorithm(nn.Module, Generic[Fields]):
         compile: bool = False,
         constraint: Callable[..., Tensor] | None = None,
         feasible_set: Callable[..., Tensor] | None = None,
-        delivered: Sequence[Tensor] | Tensor | None = None,
-        delay: Sequence[Tensor] | Tensor | None = None,
+        delivered: EachRound = None,
+        delay: EachRound = None,
         trace: bool = False,
-        present: Sequence[Tensor] | Tensor | None = None,
+        present: EachRound = None,
     ) -> tuple[Data, Rows]:
         """Play `rounds` rounds as that many calls would, but faster. Return the state and history.
 
@@ -262,94 +247,6 @@ class Algorithm(nn.Module, Generic[Fields]):
         at each round's decision. For a batch, `network_cost` and `network_constraint` hold each
         network's own in a second dimension.
         """
-        rows, t, batch, transit = self._opened(state, present)
-        if isinstance(rounds, bool) or not hasattr(rounds, "__index__") or rounds < 0:
-            raise InputError(f"rounds must be a whole number, 0 or more, not {rounds!r}")
-        x, constraint = rows["x"], self.constraint if constraint is None else constraint
-        played, mode = range(t, t + rounds), self._mode(x)
-        usage = rows["g"] if self.local_rows is None else x[:, :1]
-        nothing = {"cost": x.new_zeros(0, len(x)), "constraint": usage.detach()[None][:0]}
-        parts = [states.totals(nothing, batch)]
-        if not rounds:
-            return state, parts[0]
-        with torch.set_grad_enabled(mode.differentiable), mode.own_arithmetic(x):
-            schedule = schedule_of(graphs, played, self.mixing, x, self.push_sum, delivered, delay)
-            attendance = Attendance.of(present, played, transit, x)
-            timetable, links = connect_rounds(self, schedule, transit, t, attendance is not None)
-            rows |= links.held if links else {}
-            N: Any = float(schedule.weighing.network_size)
-            if batch is not None and schedule.num_agents == N:
-                N = states.network_sizes(batch, schedule.graph.edge_index, x)
-            step = Step(
-                self, (cost, constraint, feasible_set), data is not None, timetable, N, mode
-            )
-            done, midway = 0, (0, rows["lam"])
-            blocks = play_rounds(step, schedule, rows, played, data, trace, compile, attendance)
-            for latest, records in blocks:
-                rows, done = latest, done + len(records["cost"])
-                midway = (done, rows["lam"]) if 2 * done <= rounds else midway
-                parts.append(states.totals(records, batch))
-            history = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-            if links is not None:
-                warn_of_links(links, rows, rounds)
-            # Whoever made the schedule judges the run, and needs no edges, which can take time.
-            if schedule is not graphs and self.mixing.agent_ids() is None:
-                watch_trend(history, rows, batch, midway[1], (done - midway[0]) / played.stop)
-            graph = (None, None) if schedule is graphs else schedule.edges(played[-1])
-            labels = states.labels(batch, x, state)
-            return self._closed(rows, played[-1], labels, graph, links, {}), history
-
-    def on_set(self, feasible_set: Projection | None) -> "Algorithm":
-        """What plays a round that has a set of its own: a copy, if it would not heed that."""
-        if feasible_set is None or self._projects_by_round:
-            return self
-        twin = copy.copy(self)
-        vars(twin)["feasible_set"] = feasible_set  # As an attribute it would go into shared tables.
-        return twin
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)  # `torch.compile` cannot follow that of `nn.Module`.
-
-    def refuse_loss(self) -> None:
-        if not self.survives_loss:
-            raise InputError(
-                f"{type(self).__name__} would lose count of the budget if a message were lost or "
-                "late; use TrackingDOPD (algorithm=tracking)"
-            )
-
-    def refuse_weights(self) -> None:
-        """Called if a graph brings its own weights, which most rules can use."""
-
-    def _mode(self, x: Tensor) -> Mode:
-        differentiable = torch.is_grad_enabled() and (self.differentiable or is_differentiated())
-        if differentiable and self.tunes_itself and not torch.compiler.is_compiling():
-            warnings.warn(_UNROLLED.format(type(self).__name__), Note, stacklevel=1)
-        return Mode.of(x, differentiable)
-
-    def _opened(self, state: Data, present: Any = None) -> tuple[Rows, int, Tensor | None, Rows]:
-        """A state's fields, its round, its agents' networks if several, and what is in transit."""
-        if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
-            raise InputError("inference_mode turns off the gradients; use torch.no_grad() instead")
-        held = self.upgraded(states.contents(state))
-        try:
-            rows = {name: held[name] for name in self.fields}
-            transit = {name: held[name] for name in IN_TRANSIT if name in held and name not in rows}
-            if patience_of(self, transit, present is not None) and "balance" not in transit:
-                # Nobody has noted who gave what to whom, so all start afresh.
-                rows["y"] = rows["g"]
-            return rows, states.round_number(held["t"]), states.networks_of(held), transit
-        except KeyError:
-            name = type(self).__name__
-            raise InputError(f"this is not a state of {name}; get one from {name}.init") from None
-
-    def _closed(
-        self, rows: Rows, t: int, labels: dict, graph: Any, links: Links | None, record: Rows
-    ) -> Data:
-        """The checked state after round t, with that round's graph."""
-        checked = record | {"next decision": rows["x"], "next constraint": rows["g"]}
-        refuse_non_finite(t, checked, self.mixing.agent_ids())
-        rows = rows if links is None else rows | {"link_index": links.link_index}
-        edge_index, weight = graph
-        if weight is not None and weight.requires_grad and not torch.is_grad_enabled():
-            weight = weight.detach()
-        return states.State(**rows, t=t + 1, **labels, edge_index=edge_index, edge_weight=weight)
+        constraint = self.constraint if constraint is None else constraint
+        call = Call(self, state, Functions(cost, constraint, feasible_set), present)
+        return call.play_many(graphs, rounds, data, delivered, delay, trace, compile)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from dopd_torch.engine.round import RowFunction
@@ -35,6 +36,16 @@ def _fits(value: Tensor, shape: tuple[int | None, ...]) -> bool:
     return value.dim() == len(shape) and all(
         size is None or size == have for size, have in zip(shape, value.shape, strict=True)
     )
+
+
+def refuse_inference_mode() -> None:
+    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+        raise InputError("inference_mode turns off the gradients; use torch.no_grad() instead")
+
+
+def check_round(t: int, record: Rows, state: Rows, ids: Tensor | None = None) -> None:
+    """What round t charged must be finite, and so must the `state` that it left."""
+    refuse_non_finite(t, record | {"next decision": state["x"], "next constraint": state["g"]}, ids)
 
 
 def refuse_non_finite(t: int, tensors: Rows, ids: Tensor | None = None) -> None:

@@ -27,6 +27,7 @@ def connect_round(
     rule: Rule,
     x: Tensor,
     transit: Rows,
+    patience: int | None,
     edges: Tensor,
     weight: Tensor | None,
     delivered: Tensor | None,
@@ -34,7 +35,6 @@ def connect_round(
     presence: Presence | None,
 ) -> Connection:
     """`transit` is what earlier rounds left on the links."""
-    patience = patience_of(rule, transit, presence is not None)
     if weight is not None or (isinstance(edges, Tensor) and edges.layout != torch.strided):
         rule.refuse_weights()
     if rule.local_rows is not None:
@@ -52,10 +52,10 @@ def connect_round(
 
 
 def connect_rounds(
-    rule: Rule, schedule: Schedule, transit: Rows, first: int, absences: bool
+    rule: Rule, schedule: Schedule, transit: Rows, patience: int | None, first: int
 ) -> tuple[Timetable, Links | None]:
     """The same for the rounds of a schedule, from round `first` on."""
-    graph, patience = schedule.graph, patience_of(rule, transit, absences)
+    graph = schedule.graph
     if "weight" in graph.edge_data:
         rule.refuse_weights()
     if rule.local_rows is not None:

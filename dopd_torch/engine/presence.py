@@ -36,11 +36,11 @@ class Attendance:
         self.age = self.age if age is None else age
 
     @staticmethod
-    def of(present: Any, rounds: range, transit: Rows, like: Tensor) -> "Attendance | None":
-        """None if all agents have always been up, and their age is the round's number."""
+    def of(present: Any, t: int, rounds: int, transit: Rows, like: Tensor) -> "Attendance | None":
+        """From round t on. None if all agents have always been up, so that their age is t."""
         if present is None and "age" not in transit:
             return None
-        return Attendance(present, rounds, transit.get("age"), like)
+        return Attendance(present, range(t, t + rounds), transit.get("age"), like)
 
     def ages(self, block: range) -> Tensor:
         """[len(block), N]"""

@@ -26,10 +26,11 @@ def is_new(rule: object, cost: Any, constraint: Any) -> bool:
     """Whether this pair has yet to be checked. Each is checked once."""
     if is_transformed():
         return False
-    pair, seen = (code_of(cost), code_of(constraint)), _SEEN.setdefault(rule, set())
-    new = pair not in seen
-    seen.add(pair)
-    return new
+    pair = code_of(cost), code_of(constraint)
+    if pair in _SEEN.get(rule, ()):
+        return False
+    _SEEN.setdefault(rule, set()).add(pair)
+    return True
 
 
 def watched_for_coupling(name: str, function: RowFunction, ids: Tensor | None) -> RowFunction:

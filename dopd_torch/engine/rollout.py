@@ -16,7 +16,7 @@ from dopd_torch.engine.checks import refuse_non_finite
 from dopd_torch.engine.executors import Compiled, Eager, Traced, pick
 from dopd_torch.engine.presence import Attendance, Presence
 from dopd_torch.engine.probes import code_of, is_new
-from dopd_torch.engine.rule import Mode, Rule, play_round
+from dopd_torch.engine.rule import Functions, Mode, Rule, play_round
 from dopd_torch.errors import InputError, Note
 from dopd_torch.internals import is_transformed, values_of
 from dopd_torch.network.schedule import LossyTimetable, Schedule
@@ -60,37 +60,34 @@ class SetOfData:
         return self.make(data)(x)
 
 
-class Step:
+class TensorRound:
     """`play_round`, as a function of tensors alone: the state, and one round's inputs."""
 
     def __init__(
         self,
         rule: Rule,
-        functions: tuple[Any, Any, Any],
+        functions: Functions,
         has_data: bool,
         timetable: Timetable,
         N: float | Tensor,
         mode: Mode,
     ) -> None:
-        """`functions` are the cost, the constraint, and a set to use instead, or None."""
         self.rule, self.timetable, self.N, self.mode = rule, timetable, N, mode
-        if not _can_take(functions[0], 1 + has_data, follow_wrapped=False):
+        if not _can_take(functions.cost, 1 + has_data, follow_wrapped=False):
             way = (
                 "with data, a rollout calls cost(x, data_of_round)"
                 if has_data
                 else "a rollout calls cost(x), unless you give it data="
             )
             raise InputError(f"the cost takes other arguments: {way}")
-        self.functions = [
-            (function, has_data and (k == 0 or not _can_take(function, 1)))
-            for k, function in enumerate(functions)
-        ]
+        self.functions = functions
+        self.take_data = [has_data, *(has_data and not _can_take(f, 1) for f in functions[1:])]
 
-    def bound(self, inputs: Rows) -> tuple[Any, Any, Any]:
+    def bound(self, inputs: Rows) -> Functions:
         """The functions of one round, each of x alone."""
         data = inputs["data"] if "data" in inputs else _named(inputs, _DATA)
-        cost, constraint, project = [_bound(f, data) if takes else f for f, takes in self.functions]
-        return cost, constraint, project
+        pairs: Iterator[tuple[Any, bool]] = zip(self.functions, self.take_data, strict=True)
+        return Functions(*[_bound(f, data) if takes_data else f for f, takes_data in pairs])
 
     def __call__(
         self, state: Rows, inputs: Rows, calibrate: bool = False, probe: bool = False
@@ -105,7 +102,7 @@ class Step:
 
 
 def play_rounds(
-    step: Step,
+    step: TensorRound,
     schedule: Schedule,
     state: Rows,
     rounds: range,
@@ -118,7 +115,7 @@ def play_rounds(
     rule, x = step.rule, state["x"]
     length = min(256, power_of_two(_BLOCK_NUMBERS // numbers_in_round(state, schedule)))
     execute = _executor(step, schedule, x, len(rounds), length >= _SMALL, trace, compile)
-    t, probe = rounds.start, is_new(rule, step.functions[0][0], step.functions[1][0])
+    t, probe = rounds.start, is_new(rule, step.functions.cost, step.functions.constraint)
     # Only an eager round can add to the state.
     adds_transit = isinstance(step.timetable, LossyTimetable) and (
         attendance is not None
@@ -141,8 +138,8 @@ def play_rounds(
         while t < block.stop:
             stop = next(mark for mark in marks if mark >= t)
             part = pick(inputs, slice(t - block.start, max(stop, t + 1) - block.start))
-            if t == rounds.start and (feasible_set := step.bound(pick(part, 0))[2]) is not None:
-                checked_projection(feasible_set, x)
+            if t == rounds.start and step.functions.feasible_set is not None:
+                checked_projection(cast(Projection, step.bound(pick(part, 0)).feasible_set), x)
             if stop == t or (t == rounds.start and (probe or adds_transit)):
                 first = partial(step, calibrate=stop == t, probe=probe and t == rounds.start)
                 state, records = Eager(first)(state, pick(part, slice(1)))
@@ -155,7 +152,13 @@ def play_rounds(
 
 
 def _executor(
-    step: Step, schedule: Schedule, x: Tensor, rounds: int, small: bool, trace: bool, compile: bool
+    step: TensorRound,
+    schedule: Schedule,
+    x: Tensor,
+    rounds: int,
+    small: bool,
+    trace: bool,
+    compile: bool,
 ) -> Eager:
     obstacle = None
     if schedule.wiring.exchange is not None:
@@ -170,13 +173,14 @@ def _executor(
     uncompiled = _traced(step, schedule, rounds) if traces else Eager(step)
     if not compile:
         return uncompiled
-    key = tuple(code_of(function) for function, _ in step.functions)
+    key = tuple(map(code_of, step.functions))
     return Compiled(step, small, uncompiled, _UNCOMPILABLE.setdefault(step.rule, {}), key)
 
 
-def _traced(step: Step, schedule: Schedule, rounds: int) -> Eager:
+def _traced(step: TensorRound, schedule: Schedule, rounds: int) -> Eager:
     """A schedule keeps its last tape, since the next rollout is often of the same functions."""
-    key, last = (step.rule, step.mode, step.functions, step.timetable), schedule.last_traced
+    key = step.rule, step.mode, step.functions, step.take_data, step.timetable
+    last = schedule.last_traced
     if last is not None and last[0] == key:
         return cast(Traced, last[1])
     if rounds < _WORTH_TRACING:

@@ -1,5 +1,6 @@
 """The one pure round. Calls, rollouts, batches, compiled runs and ranks all play it."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, Protocol
 
@@ -21,13 +22,18 @@ class Rule(Protocol):
     """What the engine needs of an update rule. `Algorithm` explains each member."""
 
     feasible_set: RowFunction
+    differentiable: bool
+    tunes_itself: bool
     push_sum: bool
     mixing: Mixing
     lossy: LossyMixing
     patience: int | None
 
     @property
+    def fields(self) -> tuple[str, ...]: ...
+    @property
     def local_rows(self) -> LocalRows | None: ...
+    def upgraded(self, state: Rows) -> Rows: ...
     def on_set(self, feasible_set: RowFunction | None) -> "Rule": ...
     def tabulate(self, first: int, count: int) -> Rows: ...
     def calibrates(self, t: int) -> bool: ...
@@ -36,6 +42,14 @@ class Rule(Protocol):
     def absent(self, before: Any, after: Any) -> Any: ...
     def refuse_loss(self) -> None: ...
     def refuse_weights(self) -> None: ...
+
+
+class Functions(NamedTuple):
+    """What the agents face in a round. In a rollout, each may take the round's data after x."""
+
+    cost: Callable[..., Tensor]
+    constraint: Callable[..., Tensor]
+    feasible_set: Callable[..., Tensor] | None  # In place of the rule's own.
 
 
 class Mode(NamedTuple):
@@ -60,7 +74,7 @@ def play_round(
     state: Rows,
     t: int | Tensor,
     N: float | Tensor,
-    functions: tuple[RowFunction, RowFunction, RowFunction | None],
+    functions: Functions,
     transport: Transport,
     tabulated: Rows,
     mode: Mode,
@@ -70,15 +84,14 @@ def play_round(
 ) -> tuple[Rows, Rows]:
     """The next state, and what this round charged each agent.
 
-    `functions` are the cost, the constraint, and a set in place of the rule's own, or None. With
-    `probe`, it also looks for mistakes in the first two. A `presence` says who is up, and who
-    calibrates; the others are charged nothing.
+    With `probe`, it also looks for mistakes in the cost and the constraint. A `presence` says who
+    is up, and who calibrates; the others are charged nothing.
     """
     (cost, constraint, feasible_set), x = functions, state["x"]
-    cost = shape_checked("cost", _autocast(cost, mode.autocast), x.size(0))
-    constraint = shape_checked(
-        "constraint", _autocast(constraint, mode.autocast), *state["g"].shape
-    )
+    if mode.autocast is not None:
+        cost, constraint = _autocast(cost, mode.autocast), _autocast(constraint, mode.autocast)
+    cost = shape_checked("cost", cost, x.size(0))
+    constraint = shape_checked("constraint", constraint, *state["g"].shape)
     if probe:
         cost = watched_for_coupling("cost", cost, rule.mixing.agent_ids())
         constraint = watched_for_coupling("constraint", constraint, rule.mixing.agent_ids())
@@ -99,9 +112,9 @@ def play_round(
     return state | transport.in_transit(), charges
 
 
-def _autocast(function: RowFunction, dtype: torch.dtype | None) -> RowFunction:
+def _autocast(function: RowFunction, dtype: torch.dtype) -> RowFunction:
     def in_low_precision(x: Tensor) -> Tensor:
         with torch.autocast(x.device.type, dtype, cache_enabled=False):
             return function(x)
 
-    return function if dtype is None else in_low_precision
+    return in_low_precision
