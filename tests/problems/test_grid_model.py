@@ -185,3 +185,12 @@ def test_bad_series_are_refused(tmp_path, case, load, wind, options, message):
     available = wind and [write_series(tmp_path / "wind.csv", wind)]
     with pytest.raises(InputError, match=message):
         Grid(case=case, load=load, available=available, **options)
+
+
+def test_an_unknown_unit_is_not_taken_for_megawatts_in_silence(tmp_path, case):
+    def notes(heading):
+        load = write_series(tmp_path / "load.csv", {heading: [100, 200]})
+        return " ".join(Grid(case=case, load=load).notes)
+
+    assert "took 'load (kVA)' as MW" in notes("load (kVA)")
+    assert "as MW" not in notes("load (kW)") + notes("load")

@@ -300,6 +300,9 @@ def test_each_zone_follows_its_own_rows_of_a_unit_column():
         ("load,unit", ["2,MW", "1500,kW", "1.5,MWh"], [2, 1.5, 3]),
         ("load,unit", ["2,MW", "1500 kW,", "3,MW"], [2, 1.5, 3]),
         ("load,unit", ["2000,", "1500,kW", "3000,kW"], [2, 1.5, 3]),
+        ("load_kw", ["2000", "1500 e", "3000"], [2, 1.5, 3]),
+        ("load_kw", ["2000p", "1500 est", "3 MW"], [2, 1.5, 3]),
+        ("load,unit", ["2,MW", "1500 e,kW", "3,MW"], [2, 1.5, 3]),
     ],
 )
 def test_each_row_is_converted_by_its_own_unit(headings, cells, megawatts):
@@ -307,6 +310,34 @@ def test_each_row_is_converted_by_its_own_unit(headings, cells, megawatts):
     assert series.values[:, 0] == pytest.approx(megawatts)
     assert series.units == ["MW"]
     assert series.notes.count("Converted kW to MW.") == 1
+
+
+def test_a_mark_after_a_number_is_noted_and_another_unit_is_kept():
+    marked = read(half_hours("load_kw", "2000", "1500 e"))
+    assert "Ignored a mark such as 'e' in 1 row of 'load_kw' (first: line 3)." in marked.notes
+    for unit in ("MVA", "%", "EUR/MWh"):
+        series = read(half_hours("load_kw", f"2 {unit}", f"3 {unit}"))
+        assert (series.values[:, 0].tolist(), series.units) == ([2, 3], [unit])
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "values", "units"),
+    [
+        ("north,south,unit", "2000,500,kW", [2, 0.5], ["MW", "MW"]),
+        ("north,south (MW),unit", "2000,500,kW", [2, 500], ["MW", "MW"]),
+        ("load,price,temperature,unit", "2000,40,21,kW", [2, 40, 21], ["MW", "", ""]),
+        ("load,price,unit", "2000,40,EUR/MWh", [2000, 40], ["", "EUR/MWh"]),
+        ("NO1,NO2,unit", "30,40,EUR/MWh", [30, 40], ["EUR/MWh", "EUR/MWh"]),
+        ("load,solar,solar_unit,load_unit", "2000,3,GW,kW", [2, 3000], ["MW", "MW"]),
+        ("load,load_unit,solar", "2000,kW,3", [2, 3], ["MW", ""]),
+        ("north,south,measurement unit", "2000,500,kW", [2, 0.5], ["MW", "MW"]),
+        ("gross,net,unit", "2000,500,Turbine A", [2000, 500], ["", ""]),
+    ],
+)
+def test_a_column_of_units_beside_several_of_values(headings, cells, values, units):
+    series = read(half_hours(headings, cells, cells))
+    assert (series.values[0].tolist(), series.units) == (values, units)
+    assert any("Applied a column of units" in note for note in series.notes) == any(units)
 
 
 @pytest.mark.parametrize(

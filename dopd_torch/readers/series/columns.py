@@ -1,36 +1,33 @@
-"""Which columns of a series hold values and in what unit, and which tell rows apart."""
+"""Which columns of a series hold values, and which tell rows apart."""
 
 import re
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass
 
 import numpy as np
 
-from dopd_torch.readers.messages import Refusal, quoted
+from dopd_torch.readers.messages import Refusal, listed
 from dopd_torch.readers.series.times import tells_time
+from dopd_torch.readers.series.units import (
+    PLACE,
+    RATE,
+    cell_units,
+    heading_unit,
+    in_megawatts,
+    unit_column,
+)
 from dopd_torch.readers.tables.export import Export, is_numeric
 from dopd_torch.readers.tables.header import words
-from dopd_torch.readers.tables.quantities import cell_unit
 from dopd_torch.readers.tables.table import Column, Floats, Integers, Mask, is_blank
-from dopd_torch.readers.times.zones import HOUR, Seconds
+from dopd_torch.readers.times.zones import Seconds
 
 MAX_COLUMNS = 20_000
 
-_POWER = re.compile(r"(?:([kmg]?|t(?=wh))w|(kilo|mega|giga)?watts?)( ?h(?:ours?|r)?)?", re.I)
-_MEGA = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
-# Only after such a word may a unit follow with no gap: loadkw is in kW, but BHKW is a plant.
-_BEFORE_UNIT = re.compile(r"(load|demand|power|energy|tion|output|usage)(?=[kmgt]?wh?\b)")
-_PLACE = r"zone|area|region|bus|node|name|location|country|state|authority|respondent|subba|ba"
-_NAMES_A_PLACE = re.compile(rf"\b(?:{_PLACE}|pnode|point|hub)\b|regionid")
+_NAMES_A_PLACE = re.compile(rf"\b(?:{PLACE}|pnode|point|hub)\b|regionid")
 _LABEL = re.compile(
     r"|unnamed.*|index|row|no|nr|pos|group|block|batch|seq|voltage|ptid|"
-    rf"(?:(?:load|price|bidding) )?(?:{_PLACE})|"
+    rf"(?:(?:load|price|bidding) )?(?:{PLACE})|"
     r"(?:.* )?(?:id|code|flag|version|type|status|indicator|number|nbr)|frequency|resolution|dst|"
     r"week|weekday|quarter|(?:day|week) of (?:week|year)|is .*|holiday|opr interval"
-)
-_RATE = re.compile(
-    r"price|prix|preis|precio|cost|tariff|lb?mp|rrp|carbon|co2|intensity|moer|emission|"
-    r"\b(?:per|eur|usd|gbp|aud|dkk|nok|sek|chf|ct|cents?|p|g|kg|lbs?|rate)\b"
 )
 LOAD = re.compile(r"load|demand|consum|consomm|verbrauch|last\b")
 _PRICE_ITEM = re.compile(r"^LMP(?:_|$)|_PRC$")
@@ -52,7 +49,7 @@ class Source:
     @property
     def is_rate(self) -> bool:
         """Whether it is a price or an intensity."""
-        return bool(re.search("/|^per ", self.unit) or _RATE.search(self.column.heading))
+        return bool(re.search("/|^per ", self.unit) or RATE.search(self.column.heading))
 
 
 def values_and_labels(export: Export) -> tuple[list[Column], list[Column]]:
@@ -120,11 +117,12 @@ def list_sources(
     kinds = [column for column in key_columns if not _NAMES_A_PLACE.search(column.heading)]
     # CAISO heads every value MW, and says in a label that it is a price.
     priced = any(_PRICE_ITEM.search(text) for column in labels for text in column.texts[:100])
-    sources = []
+    sources, measured = [], []
     for column in values:
-        stated = "per MWh" if priced and column.heading == "mw" else _heading_unit(column, values)
-        unit_cells = units[0] if units and len(values) == 1 and not stated else None
-        in_cells, row_units = _cell_units(column, stated, unit_cells)
+        stated = "per MWh" if priced and column.heading == "mw" else heading_unit(column, values)
+        unit_cells = None if stated else unit_column(column, values, units)
+        measured += [column.name] if unit_cells else []
+        in_cells, row_units = cell_units(column, stated, unit_cells)
         for row in first_rows:
             cells = tuple(key.cell(row) for key in key_columns)
             name = " ".join(cells if cells and len(values) == 1 else (*cells, column.name)).strip()
@@ -133,31 +131,12 @@ def list_sources(
             if unit_cells and not unit:
                 unit = next(filter(None, unit_cells.select(keys == keys[row]).texts), "")
             sources.append(Source(name, column, unit, int(keys[row]), cells, about, row_units))
+    if measured and len(values) > 1:
+        values[0].notes.append(
+            f"Applied a column of units to {listed(measured)}; for another unit, "
+            "put that in the heading."
+        )
     return sources
-
-
-@lru_cache
-def in_megawatts(unit: str) -> tuple[float, bool] | None:
-    """For a power or an energy, its factor to MW or MWh, and whether it is an energy."""
-    power = _POWER.fullmatch(unit)
-    return (_MEGA[(power[1] or power[2] or "")[:1].lower()], bool(power[3])) if power else None
-
-
-def converted(amounts: Floats, source: Source, units: Column, lengths: Seconds) -> Floats:
-    """Power and energy in MW, by the unit and the length of each row. Others stay as they are."""
-    if not len(amounts):
-        return amounts
-    if not (usual := in_megawatts(source.unit)):
-        per = units.rewritten(lambda unit: "".join(re.findall("[kmg]wh", unit.lower())))
-        first = per.cell(per.where(bool).argmax())
-        other = per.where(lambda unit: unit not in ("", first))
-        units.refuse_any(other, "is another unit than earlier rows have", "use one unit throughout")
-        return amounts
-    if len(set(map(in_megawatts, units.texts)) - {None}) > 1:
-        cause, fix = "is no unit of power, and other rows differ in theirs", "give each row its own"
-        units.refuse_any(~units.where(in_megawatts), cause, fix)
-    factors, is_energy = units.numbers(lambda unit: in_megawatts(unit) or usual).T
-    return amounts * factors * np.where(is_energy, HOUR / lengths, 1)
 
 
 def find_total(sources: list[Source], values: Floats, are_loads: bool) -> int | None:
@@ -183,46 +162,3 @@ def are_zones(sources: list[Source], key_columns: list[Column], known: Mask) -> 
     alike = all(source.column is first.column and source.unit == first.unit for source in sources)
     totals = any(_TOTAL.search(words(" ".join(source.labels))) for source in sources)
     return bool(len(sources) > 1 and is_load and places and alike and not (totals or first.is_rate))
-
-
-def _cell_units(column: Column, stated: str, unit_cells: Column | None) -> tuple[str, Column]:
-    """The unit that cells hold, and each row's: its cell's, or else that `stated` or beside it."""
-    own = column.rewritten(cell_unit)
-    in_cells = set(own.texts) - {""}
-    if len({unit.casefold() for unit in in_cells}) > 1:
-        other = own.where(lambda unit: unit == max(in_cells))
-        raise column.refusal(other, "has another unit than other rows", "use one unit throughout")
-    unit = min(in_cells, default="")
-    others = unit_cells or replace(own, texts=[stated], codes=np.zeros_like(own.codes))
-    codes = np.where(own.where(bool), len(others.texts), others.codes)
-    return unit, replace(others, texts=[*others.texts, unit], codes=codes)
-
-
-def _is_west(column: Column, values: list[Column]) -> bool:
-    """Whether a last W is part of a name, as in Zone W, or in load_W beside load_E."""
-    if not column.heading.endswith(" w"):
-        return False
-    others = {column.heading[:-1] + direction for direction in "en"}
-    names_a_place = re.search(rf"\b(?:{_PLACE}|hub) w$", column.heading) and column.name[-1] in "Ww"
-    return bool(names_a_place) or any(other.heading in others for other in values)
-
-
-def _heading_unit(column: Column, values: list[Column]) -> str:
-    title = column.name
-    bracketed = [text.strip() for text in re.findall(r"[(\[]([^()\[\]]+)[)\]]", title)]
-    bracketed = [text.removeprefix("in ") for text in bracketed]
-    stated = [text for text in bracketed if "/" in text or in_megawatts(text)]
-    if ratio := re.search(r"[^\s_(\[]+ ?(?:/|[ _]per[ _]) ?[kmg]?wh", title, re.I):
-        stated.append(ratio[0])
-    if _RATE.search(column.heading) or re.search("[$€£]", title):
-        stated += [text for text in bracketed if len(text) < 5]
-        # Price (MWh) is per MWh.
-        stated = [f"per {text}" if in_megawatts(text) else text for text in stated]
-    else:
-        heading = _BEFORE_UNIT.sub(r"\1 ", column.heading)
-        stated += re.findall(r"\b(?:[kmg]wh?|t?wh)\b|(?<= )w$", heading) + bracketed
-    unit = next(iter(stated), "")
-    if unit in ("W", "w") and _is_west(column, values):
-        column.notes.append(f"Took the W of {quoted(title)} for a name; for watts, add (W) to it.")
-        return ""
-    return unit

@@ -14,9 +14,9 @@ from dopd_torch.readers.messages import FilePath, Refusal, counted, listed, name
 from dopd_torch.readers.series import columns
 from dopd_torch.readers.series.choice import choose
 from dopd_torch.readers.series.clock import find_timeline
-from dopd_torch.readers.series.columns import in_megawatts
 from dopd_torch.readers.series.steps import fill_gaps, find_steps, note_mostly_filled
 from dopd_torch.readers.series.times import TIME_WORD, marked_repeats, read_row_times
+from dopd_torch.readers.series.units import converted, in_megawatts
 from dopd_torch.readers.tables.export import Export, read_export
 from dopd_torch.readers.tables.header import width_of, words
 from dopd_torch.readers.tables.table import Column, Floats, Mask, is_blank
@@ -83,7 +83,7 @@ def read_series(
     for source in sources:
         own = np.flatnonzero(keys == source.key)
         amount, units = amounts[source.column][places[own]], source.row_units.select(places[own])
-        cells.append((own, columns.converted(amount, source, units, steps.length[own])))
+        cells.append((own, converted(amount, source.unit, units, steps.length[own])))
         powers += units.texts if in_megawatts(source.unit) else []
     _note_units(powers, notes)
     values = steps.place(cells)

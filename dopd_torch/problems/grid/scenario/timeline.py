@@ -153,7 +153,7 @@ def _zones(
             cause += f", since the case's areas are {np.unique(buses.area).tolist()}"
         fix = "name one with problem.load_column=NAME, or several to sum with [NAME,NAME]"
         raise refusal(path, None, cause, fix)
-    _require_power(path, series, range(len(names)))
+    _require_power(path, series, range(len(names)), notes)
     totals = members @ buses.load
     if (totals <= 0).any():
         where = f" in area {areas[totals.argmin()]}" if not members.all() else ""
@@ -177,7 +177,7 @@ def _units(path: Path, series: Series, grid: PowerGrid, notes: list[str]) -> dic
         notes.append(
             f"{path.name}: left out {listed(unknown)}, which no connected generator is named."
         )
-    _require_power(path, series, list(found.values()))
+    _require_power(path, series, list(found.values()), notes)
     return found
 
 
@@ -186,13 +186,17 @@ def _unit_names(heading: str) -> list[str]:
     return [heading, re.sub(r"(?i)\s*[(\[][kmg]wh?[)\]]$|[ _][kmg]wh?$", "", heading)]
 
 
-def _require_power(path: Path, series: Series, columns: range | list[int]) -> None:
+def _require_power(
+    path: Path, series: Series, columns: range | list[int], notes: list[str]
+) -> None:
     for k in columns:
         name, unit = quoted(series.names[k]), series.units[k]
         if re.search(r"[/%$€£]|^per |^(?:eur|usd|gbp|p\.?u\.?)$", unit, re.I):
             raise refusal(path, None, f"{name} is in {unit}", "give a column of power, in MW")
         if not np.abs(series.values[:, k]).max() <= MAX_MAGNITUDE:
             raise refusal(path, None, f"{name} holds a huge value", "give it in MW")
+    if unknown := [series.names[k] for k in columns if series.units[k] not in ("", "MW")]:
+        notes.append(f"{path.name}: took {listed(unknown)} as MW; if it is in kW, head it (kW).")
 
 
 def _aligned(path: Path, series: Series, lead: Series, steps: Integers, notes: list[str]) -> Floats:
