@@ -62,7 +62,8 @@ hydra:
         problem.sinks=[0]     routing: the access points' ids in that file
         problem.r_min=0.001   routing: the rate that each source needs
         problem.replay=false  routing: play the file's rows in time order
-        problem=mesh          takes those four, and JSON files; sinks default to the gateways
+        problem.backfill=false  routing: know a link before its first row, as older replays did
+        problem=mesh          takes those five, and JSON files; sinks default to the gateways
         problem.window=ROUNDS mesh: how far back a replay averages each link
         problem.foresight=false  mesh: set a replay up from its whole trace, as older runs were
         problem.form=NAME     routing: paper, or direct (default for adaptive and tracking)

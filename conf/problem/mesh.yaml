@@ -12,3 +12,4 @@ problem:
   replay: false
   window: null
   foresight: false
+  backfill: false

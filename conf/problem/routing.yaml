@@ -9,6 +9,7 @@ problem:
   links: null
   sinks: null
   r_min: 0.001
-  form: ${if_among:${algorithm.name},[adaptive,tracking],direct,paper}
+  form: ${if_among:${oc.select:algorithm.name,null},[adaptive,tracking],direct,paper}
   replay: false
   directed: false
+  backfill: false

@@ -157,7 +157,7 @@ def test_a_run_from_before_these_limits_resumes_as_it_began(tmp_path):
     off = "problem.angle_limits=false", "problem.trim_limits=false"
     train(tmp_path / "run", *CASE, *off, "T=2", "hindsight=false")
     manifest = tmp_path / "run" / "run.yaml"
-    lines = manifest.read_text().replace("format_version: 3", "format_version: 2").splitlines()
+    lines = manifest.read_text().replace("format_version: 4", "format_version: 2").splitlines()
     manifest.write_text("\n".join(line for line in lines if "_limits: " not in line))
     assert dopd("resume=run", "T=3").code == 0
     assert summary(tmp_path / "run")["carried_lines"] == 0

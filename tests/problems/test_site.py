@@ -314,7 +314,7 @@ def test_an_old_run_folder_keeps_its_sockets_for_agents():
     manifest.write_text(
         manifest.read_text()
         .replace("    legacy: true\n", "")
-        .replace("format_version: 3", "format_version: 2")
+        .replace("format_version: 4", "format_version: 2")
     )
     assert "legacy" not in manifest.read_text()
     assert dopd("resume=old", f"T={whole['T']}").code == 0

@@ -51,6 +51,16 @@ def test_the_future_of_a_trace_changes_no_earlier_decision(tmp_path, name):
     assert first_differences(one, other).min() == 13
 
 
+@pytest.mark.parametrize("name", ["routing", "mesh"])
+@pytest.mark.parametrize("other_reading", [0.2, 0])
+def test_a_link_is_unknown_until_its_first_reading(tmp_path, name, other_reading):
+    options = f"problem={name}", "problem.replay=true", "problem.r_min=0.05"
+    late = {pdr: [(6, 3, pdr, 12), (3, 6, pdr, 12)] for pdr in (0.9, other_reading)}
+    rest = [*readings(LINE, range(20)), (6, 3, 0.5, 19), (3, 6, 0.5, 19)]
+    one, other = (played(tmp_path, rest + rows, 16, *options)[0] for rows in late.values())
+    assert first_differences(one, other).min() == 13
+
+
 @pytest.mark.parametrize("choice", ["problem=routing", "algorithm=adaptive", "problem=mesh"])
 def test_news_of_one_sources_link_moves_hop_by_hop(tmp_path, choice):
     (one, problem), (other, _) = (
@@ -73,11 +83,21 @@ def test_a_replay_asks_for_half_the_best_rate_of_its_first_readings(tmp_path):
     assert MeshRouting(**options, r_min=0.1).N == 1
 
 
-def test_a_released_replay_resumes_as_it_was_set_up(tmp_path):
-    shutil.copytree(ROOT / "tests" / "data" / "format_2" / "mesh_replay", tmp_path / "old")
+@pytest.mark.parametrize(
+    ("sample", "expected"),
+    [
+        ("format_2/mesh_replay", [25.561996709708808, 1.4324549892793819, 0.1821428571428571]),
+        ("format_3/mesh_replay", [28.934651586447732, 2.600564198685786, 79 / 220]),
+        ("format_3/routing_replay", [0.6149858996610681, 0.001414213562373095, 0.001]),
+        ("format_4/mesh_replay", [36.10609954195996, 4.536447665727686, 79 / 220]),
+    ],
+)
+def test_a_released_replay_resumes_as_it_was_set_up(tmp_path, sample, expected):
+    """The figures are of an unbroken run by the release that wrote the sample."""
+    shutil.copytree(ROOT / "tests" / "data" / sample, tmp_path / "old")
     assert dopd("resume=old", "problem.links=old/links.csv", "T=30").code == 0
     found = [summary(tmp_path / "old")[key] for key in ("total_cost", "violation", "r_min")]
-    close(found, [25.561996709708808, 1.4324549892793819, 0.1821428571428571], 1e-9)
+    close(found, expected, 1e-9)
 
 
 @pytest.mark.parametrize("replay", [False, True])

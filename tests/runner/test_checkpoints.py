@@ -38,7 +38,7 @@ def test_a_run_made_longer_equals_an_unbroken_one(tmp_path, options):
         assert dopd("resume=parts", *extra).code == 0
         same_results(tmp_path / "parts", tmp_path / "whole", 1e-9)
     assert (
-        torch.load(tmp_path / "parts" / "checkpoint.pt", weights_only=True)["format_version"] == 3
+        torch.load(tmp_path / "parts" / "checkpoint.pt", weights_only=True)["format_version"] == 4
     )
     assert not (tmp_path / "runs").exists()
 

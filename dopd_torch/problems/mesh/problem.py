@@ -14,7 +14,7 @@ from dopd_torch.errors import InputError
 from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, Table
 from dopd_torch.problems.mesh import agent, oracle, report, scenario
 from dopd_torch.problems.optimum import Optimum
-from dopd_torch.problems.wireless.channels import running_sums
+from dopd_torch.problems.wireless.channels import is_measured, running_sums
 from dopd_torch.problems.wireless.network import Mesh
 from dopd_torch.problems.wireless.scenario import refuse_without_file
 from dopd_torch.rows import Rows, by_columns
@@ -27,7 +27,8 @@ class MeshRouting(Problem):
     """x_is is the share of its time that source i sends on its link s; they sum to at most 1.
 
     The cost is the sum of the shares. Source i keeps the row r_min - rate out + rate in <= 0.
-    `foresight` sets a replay up from its whole trace, which older run folders need to resume.
+    Older run folders resume with `backfill`, as in `Routing`, or with `foresight`, which also sets
+    a replay up from its whole trace.
     """
 
     has_islands = True
@@ -43,6 +44,7 @@ class MeshRouting(Problem):
         replay: bool = False,
         window: int | None = None,
         foresight: bool = False,
+        backfill: bool = False,
     ) -> None:
         if r_min is not None and not 0 < r_min < math.inf:
             raise InputError(f"problem.r_min must be above 0, not {r_min}")
@@ -52,7 +54,7 @@ class MeshRouting(Problem):
             refuse_without_file(sinks, replay)
             mesh = scenario.generate(N or DEFAULT_AGENTS, seed)
         else:
-            mesh = scenario.from_file(links, sinks, seed, replay, foresight)
+            mesh = scenario.from_file(links, sinks, seed, replay, backfill, foresight)
         scenario.check_demand(mesh, r_min)
         self.r_min = r_min or scenario.default_demand(mesh, replay and not foresight)
         demand = torch.full((mesh.N, 1), self.r_min, dtype=torch.float64)
@@ -73,8 +75,8 @@ class MeshRouting(Problem):
         if self.fixed_slopes:
             return {}
         if self.replay:
-            recent = self._recent(self.agents, rounds)
-            return {name: values * self.agents["is_link"] for name, values in recent.items()}
+            known = self.agents["is_link"] & is_measured(self.agents, rounds)
+            return {k: values * known for k, values in self._recent(self.agents, rounds).items()}
         sums = running_sums(self.mesh.channel, self.agents, rounds, self.totals, squares=True)
         count = rounds[:, None, None]
         return agent.estimate(sums["samples"].div_(count), sums["squares"].div_(count), count)

@@ -25,11 +25,16 @@ _BYTES_A_SLOT = 8 * 100
 
 
 def from_file(
-    path: Path, sinks: Sequence[str] | None, seed: int, replay: bool, foresight: bool
+    path: Path,
+    sinks: Sequence[str] | None,
+    seed: int,
+    replay: bool,
+    backfill: bool,
+    foresight: bool,
 ) -> Mesh:
     table = read_links(path)
     chosen = sinks or table.gateways
-    mesh = measured(table, path, chosen, seed, replay, prune=True, foresight=foresight)
+    mesh = measured(table, path, chosen, seed, replay, backfill, prune=True, foresight=foresight)
     if not sinks:
         mesh.notes.append(f"The sinks are the file's {counted(len(table.gateways), 'gateway')}.")
     for state, words in {"offline": "marked offline", "stranded": "with no way to a sink"}.items():

@@ -13,7 +13,7 @@ from dopd_torch.errors import InputError
 from dopd_torch.problems.base import DEFAULT_AGENTS, Problem, Table
 from dopd_torch.problems.optimum import Optimum
 from dopd_torch.problems.routing import agent, oracle, report, scenario
-from dopd_torch.problems.wireless.channels import running_sums
+from dopd_torch.problems.wireless.channels import is_measured, running_sums
 from dopd_torch.problems.wireless.scenario import refuse_without_file
 from dopd_torch.rows import Rows
 from dopd_torch.sets import Projection
@@ -26,6 +26,8 @@ class Routing(Problem):
 
     - `form="paper"`: x_i = (z_i, shares), f_it = |z_i - R_it shares|^2 / 2, g_i = r_min / N - z_i.
     - `form="direct"`: x_i = shares, no cost, and g_it = r_min / N - R_it shares.
+
+    `backfill` tells a replay's sources each link's first reading in round 1, as older runs did.
     """
 
     affine = True
@@ -41,6 +43,7 @@ class Routing(Problem):
         form: str = "paper",
         replay: bool = False,
         directed: bool = False,
+        backfill: bool = False,
     ) -> None:
         if form not in ("paper", "direct"):
             raise InputError(f"problem.form must be paper or direct, not {form}")
@@ -50,15 +53,17 @@ class Routing(Problem):
             refuse_without_file(sinks, replay)
             mesh = scenario.generate(N or DEFAULT_AGENTS, seed, r_min)
         else:
-            mesh = scenario.from_file(links, sinks, seed, replay)
+            mesh = scenario.from_file(links, sinks, seed, replay, backfill)
             scenario.refuse_unworkable(mesh, r_min, directed, links)
         super().__init__(scenario.message_graph(mesh, directed), seed, **scenario.own_rows(mesh))
         self.mesh, self.r_min, self.form, self.notes = mesh, r_min, form, list(mesh.notes)
         self.slot, self.z_size = 1 + mesh.slot, mesh.N if form == "paper" else 0
+        self.replay = replay
 
     def draw(self, rounds: Tensor) -> Rows:
         sums = running_sums(self.mesh.channel, self.agents, rounds, self.totals, squares=False)
-        return {"rate": sums["samples"].div_(rounds[:, None, None])}
+        rate = sums["samples"].div_(rounds[:, None, None])
+        return {"rate": rate.mul_(is_measured(self.agents, rounds)) if self.replay else rate}
 
     def limit_links(self, live: Tensor, edges: Rows, rounds: Tensor) -> Tensor:
         return scenario.working_links(self.mesh.channel, live, edges, rounds)

@@ -60,7 +60,9 @@ def generate(N: int, seed: int, r_min: float) -> Mesh:
     )
 
 
-def from_file(path: Path, sinks: Sequence[str] | None, seed: int, replay: bool) -> Mesh:
+def from_file(
+    path: Path, sinks: Sequence[str] | None, seed: int, replay: bool, backfill: bool
+) -> Mesh:
     table = read_links(path)
     _require_memory(len(table.ids))
     if table.gateways and not sinks:
@@ -68,7 +70,7 @@ def from_file(path: Path, sinks: Sequence[str] | None, seed: int, replay: bool) 
             f"{path} marks its gateways, which problem=mesh takes as sinks; use that, or "
             "give 'problem.sinks=[ID,...]'"
         )
-    return measured(table, path, sinks or [], seed, replay)
+    return measured(table, path, sinks or [], seed, replay, backfill)
 
 
 def refuse_unworkable(mesh: Mesh, r_min: float, directed: bool, path: Path) -> None:
@@ -115,7 +117,10 @@ def working_links(channel: channels.Channel, live: Tensor, edges: Rows, rounds: 
     """An edge of `message_graph` is down in the rounds in which either of its links has rate 0."""
     fragile = edges["fragile"].nonzero()[:, 0]
     links = {name: edges[f"link_{name}"].index_select(0, fragile) for name in channel.links}
-    there, back = (channel.rates(links, rounds) > 0).unbind(-1)
+    works = channel.rates(links, rounds) > 0
+    if channel.totals:  # In a replay, a later reading must not say whether it works now.
+        works |= ~channels.is_measured(links, rounds)
+    there, back = works.unbind(-1)
     return live.index_copy_(1, fragile, live.index_select(1, fragile) & there & back)
 
 

@@ -74,10 +74,13 @@ def resampled(link: np.ndarray, pdr: np.ndarray, seed: int) -> Channel:
     return Channel(rates, links, np.bincount(link, pdr) / count, np.bincount(link, pdr == 0) > 0)
 
 
-def replayed(link: np.ndarray, pdr: np.ndarray, step: np.ndarray, foresight: bool) -> Channel:
+def replayed(
+    link: np.ndarray, pdr: np.ndarray, step: np.ndarray, foresight: bool, backfill: bool = False
+) -> Channel:
     """Row k takes effect in round `step[k]` + 1 and holds until the link's next; then it repeats.
 
-    Rows of one link and step are averaged. A link's first row is played from round 1.
+    Rows of one link and step are averaged. Before its first row a link has that row's rate, but its
+    source knows nothing of it, unless with `backfill`. See `is_measured`.
     """
     length = int(step.max()) + 1
     # The links' traces are laid end to end, so that one search finds any link's rate at any step.
@@ -87,6 +90,7 @@ def replayed(link: np.ndarray, pdr: np.ndarray, step: np.ndarray, foresight: boo
     first = np.diff(owner, prepend=-1) > 0
     # The round by which there have been as many readings as links. No earlier one depends on it.
     one_each = np.sort(changes % length)[owner[-1]] + 1
+    unmeasured = torch.from_numpy(changes[first] % length * (not backfill))
     changes[first] = owner[first] * length
     held = np.diff(changes, append=(owner[-1] + 1) * length)
     starts, table = torch.from_numpy(changes), torch.from_numpy(values)
@@ -112,7 +116,13 @@ def replayed(link: np.ndarray, pdr: np.ndarray, step: np.ndarray, foresight: boo
 
     true_rate, fragile = np.bincount(owner, values * held) / length, np.bincount(owner, values == 0)
     pace = np.median(held) if foresight else one_each
-    return Channel(rates, {"origin": starts[first]}, true_rate, fragile > 0, totals, float(pace))
+    links = {"origin": starts[first], "unmeasured": unmeasured}
+    return Channel(rates, links, true_rate, fragile > 0, totals, float(pace))
+
+
+def is_measured(links: Rows, rounds: Tensor) -> Tensor:
+    """Whether each link of a replay has had its first reading, [len(rounds), ...]."""
+    return rounds.view(-1, *[1] * links["unmeasured"].dim()) > links["unmeasured"]
 
 
 def running_sums(channel: Channel, own: Rows, rounds: Tensor, memo: Rows, squares: bool) -> Rows:

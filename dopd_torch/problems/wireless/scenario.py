@@ -24,12 +24,14 @@ def measured(
     sinks: Sequence[str],
     seed: int,
     replay: bool,
+    backfill: bool,
     prune: bool = False,
     foresight: bool = False,
 ) -> Mesh:
     """`prune` leaves out the nodes with no way to a sink, and the links that never deliver.
 
     A replay keeps such links, since nobody can know that they never will, unless with `foresight`.
+    The nodes are the operator's inventory, and come from the whole file in any case.
     """
     notes, names = list(table.notes), table.hostnames
     is_sink, size = _find_sinks(table, sinks, path, notes), len(table.ids)
@@ -59,7 +61,7 @@ def measured(
 
     if replay:
         step = _steps(link, None if table.time is None else table.time[rows])
-        channel = channels.replayed(link, table.pdr[rows], step, foresight)
+        channel = channels.replayed(link, table.pdr[rows], step, foresight, backfill or foresight)
         pace = "rows of each link, as there are no times" if table.time is None else "time stamps"
         notes.append(
             f"The replay takes one round for each of {step.max() + 1:,} {pace}, then repeats."

@@ -13,12 +13,18 @@ from dopd_torch.runner.options.schema import as_list
 from dopd_torch.runner.results.folder import FORMAT_VERSION, MANIFEST, check_version, replacing
 
 _MAY_CHANGE = ("T", "compile", "checkpoint_seconds", "peer_timeout")  # No number depends on them.
-# Runs of formats 1 and 2 began before these options, and go on with the model that they had.
-_AS_IN_FORMAT_2 = {
-    "dopd_torch.problems.dispatch.Dispatch": {"trim_limits": False},
-    "dopd_torch.problems.grid.Grid": {"trim_limits": False, "angle_limits": False},
-    "dopd_torch.problems.mesh.MeshRouting": {"foresight": True},
-    "dopd_torch.problems.site.Site": {"legacy": True},
+# A run of this format, or an earlier one, began before these options. It keeps the model it had.
+_AS_IN_FORMAT: dict[int, dict[str, dict[str, bool]]] = {
+    2: {
+        "dopd_torch.problems.dispatch.Dispatch": {"trim_limits": False},
+        "dopd_torch.problems.grid.Grid": {"trim_limits": False, "angle_limits": False},
+        "dopd_torch.problems.mesh.MeshRouting": {"foresight": True},
+        "dopd_torch.problems.site.Site": {"legacy": True},
+    },
+    3: {
+        "dopd_torch.problems.mesh.MeshRouting": {"backfill": True},
+        "dopd_torch.problems.routing.Routing": {"backfill": True},
+    },
 }
 
 
@@ -69,9 +75,10 @@ def _read_manifest(folder: Path) -> tuple[dict[str, Any], dict[str, str]]:
         options = {**manifest["config"]}
         if manifest["format_version"] == 1:
             options["problem"] = _from_format_1(options["problem"])
-        if manifest["format_version"] < 3:
-            problem = options["problem"]
-            options["problem"] = _AS_IN_FORMAT_2.get(problem["_target_"], {}) | problem
+        for version, models in _AS_IN_FORMAT.items():
+            if manifest["format_version"] <= version:
+                problem = options["problem"]
+                options["problem"] = models.get(problem["_target_"], {}) | problem
         return options, {**manifest["sha256"]}
     except (yaml.YAMLError, UnicodeError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged; restore it from a copy") from None

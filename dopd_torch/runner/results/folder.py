@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 
 from dopd_torch.errors import InputError
 
-FORMAT_VERSION = 3  # Of run.yaml and checkpoint.pt.
+FORMAT_VERSION = 4  # Of run.yaml and checkpoint.pt.
 MANIFEST = "run.yaml"
 _RESULTS = (
     MANIFEST,

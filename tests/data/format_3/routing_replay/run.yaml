@@ -1,0 +1,35 @@
+format_version: 3
+config:
+  problem:
+    _target_: dopd_torch.problems.routing.Routing
+    name: routing
+    links: links.csv
+    sinks:
+    - gw
+    r_min: 0.001
+    form: paper
+    replay: true
+    directed: false
+  algorithm:
+    _target_: dopd_torch.DOPD
+    name: dopd
+    weights: uniform
+    penalty:
+      _target_: dopd_torch.SmoothMax
+      mu: 0.001
+    step_size:
+      _target_: dopd_torch.PowerStep
+      scale: 1.0
+      power: 0.5
+  N: null
+  T: 10
+  Q: 1
+  seed: 0
+  runs: 1
+  compile: false
+  hindsight: true
+  resume: null
+  checkpoint_seconds: 60.0
+  peer_timeout: 60.0
+sha256:
+  links: 692162b83ae0b3296e70cdef29bd6f9c93a526e146ad22a9728795d8e3334147
