@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 Rows = dict[str, Tensor]
 
 
-def select_rows(rows: Rows, index: Tensor) -> Rows:
+def select_rows(rows: Rows, index: Tensor | int | slice) -> Rows:
+    """Index each tensor's first dimension, be that of agents, edges or rounds."""
     return {name: values[index] for name, values in rows.items()}
 
 

@@ -40,6 +40,11 @@ def fields_of(state: type) -> tuple[str, ...]:
     return tuple(state.__annotations__)
 
 
+def is_power_of_two(t: Any) -> Any:
+    """Rounds 1, 2, 4, 8, ...: work that is done only in these costs a long run next to nothing."""
+    return t & (t - 1) == 0
+
+
 def initial(x: Tensor, g: Tensor) -> RuleState:
     return {"x": x, "lam": torch.zeros_like(g), "y": g.clone(), "g": g}
 
@@ -61,7 +66,7 @@ class Algorithm(nn.Module, Generic[Fields]):
     survives_loss = False  # Whether it stays right when messages are lost or late.
     tries_points: ClassVar[bool] = False  # Whether it asks for the cost at points other than x.
     is_local: ClassVar[bool] = False  # Whether it keeps local constraints, and takes their `rows`.
-    # The constructor's arguments, if it has them, that the harness fills in from the problem.
+    # The constructor's arguments, if it has them, that a run takes from `Problem.rule_arguments`.
     set_by_problem: ClassVar[tuple[str, ...]] = ("affine", "equalities")
     equalities = 0  # How many of the constraint's first columns it keeps at exactly 0.
     tunes_itself = False  # Whether its steps follow the state, which spoils their derivative.
@@ -113,7 +118,7 @@ class Algorithm(nn.Module, Generic[Fields]):
 
     def calibrates(self, t: int) -> bool:
         """Whether `calibrate` runs in round t: at 1, 2, 4, 8, ... if the class has one."""
-        return type(self).calibrate is not Algorithm.calibrate and t & (t - 1) == 0
+        return type(self).calibrate is not Algorithm.calibrate and is_power_of_two(t)
 
     def calibrate(self, state: Fields, now: Round) -> Fields:
         """Work too costly for every round. It runs before `update`."""
@@ -136,8 +141,9 @@ class Algorithm(nn.Module, Generic[Fields]):
         return state.lam if self.local_rows is None else self.local_rows.for_terms(state.lam)
 
     def violation_penalty(self) -> RowFunction | None:
-        """The paper's F, by which a run's violation is measured: the rule's `penalty`, if any."""
-        return getattr(self, "penalty", None)
+        """The paper's F, by which a run's violation is measured: a `penalty` that is callable."""
+        penalty = getattr(self, "penalty", None)
+        return penalty if callable(penalty) else None
 
     def on_set(self, feasible_set: Projection | None) -> "Algorithm":
         """What plays a round that has a set of its own: a copy, if it would not heed that."""

@@ -12,6 +12,7 @@ from dopd_torch.internals import any_true
 from dopd_torch.sets import Projection
 
 _MOST_INNER_STEPS = 200
+_SETTLED = 100  # In eps of |x|. A shorter inner step is rounding.
 
 
 class DUST(PushSumAlgorithm, projects_by_round=True):
@@ -64,7 +65,7 @@ class DUST(PushSumAlgorithm, projects_by_round=True):
         def moving(old: Tensor, x: Tensor) -> Tensor:
             # Each agent stops by itself, so that its result does not depend on the others.
             distance, size = (v.detach().norm(dim=1, keepdim=True) for v in (x - old, x))
-            return distance > 100 * torch.finfo(x.dtype).eps * size
+            return distance > _SETTLED * torch.finfo(x.dtype).eps * size
 
         def goes_on(steps: Tensor, old: Tensor, x: Tensor, *_: Tensor) -> Tensor:
             return moving(old, x).any() & (steps < _MOST_INNER_STEPS)

@@ -1,23 +1,35 @@
 """A limit that holds in every round, around any update rule."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from dopd_torch.algorithms.base import Algorithm
+from dopd_torch.algorithms.base import Algorithm, RuleState, fields_of
 from dopd_torch.engine.checks import shape_checked
 from dopd_torch.engine.round import Round, RowFunction
 from dopd_torch.errors import InputError
 from dopd_torch.network.transport import Transport
 from dopd_torch.rows import Rows
 
-_OWN_FIELDS = ("share", "drawn")
+
+class Shares(TypedDict):
+    """The fields that a hard limit adds to those of its rule, each [N, k]."""
+
+    share: Tensor  # In even shares of the limit.
+    drawn: Tensor
 
 
-class HardLimit(Algorithm, projects_by_round=True):
+class LimitState(RuleState, Shares):
+    pass
+
+
+_OWN_FIELDS = fields_of(Shares)
+
+
+class HardLimit(Algorithm[LimitState], projects_by_round=True):
     """Plays `algorithm`, and says in `state.drawn` how much of its demand each agent may draw.
 
     The total drawn is within `limit` after every round, whatever is lost or late. Each agent holds
@@ -66,14 +78,14 @@ class HardLimit(Algorithm, projects_by_round=True):
     def fields(self) -> tuple[str, ...]:  # type: ignore[override]
         return (*self.algorithm.fields, *_OWN_FIELDS)
 
-    def start(self, x: Tensor, g: Tensor) -> Rows:
+    def start(self, x: Tensor, g: Tensor) -> LimitState:
         wanted = self._wanted(x, None)
         if self.limit.numel() not in (1, wanted.size(1)):
             raise InputError(
                 f"there are {self.limit.numel()} limits, and the demand has shape "
                 f"{list(wanted.shape)}; give one limit, or one for each column"
             )
-        shares = {"share": torch.ones_like(wanted), "drawn": torch.zeros_like(wanted)}
+        shares: Shares = {"share": torch.ones_like(wanted), "drawn": torch.zeros_like(wanted)}
         return self.algorithm.start(x, g) | shares
 
     def upgraded(self, state: Rows) -> Rows:
@@ -82,12 +94,12 @@ class HardLimit(Algorithm, projects_by_round=True):
     def calibrates(self, t: int) -> bool:
         return self.algorithm.calibrates(t)
 
-    def calibrate(self, state: Rows, now: Round) -> Rows:
+    def calibrate(self, state: LimitState, now: Round) -> LimitState:
         return state | self.algorithm.on_set(now.project).calibrate(_others(state), now)
 
-    def absent(self, before: Rows, after: Rows) -> Rows:
+    def absent(self, before: LimitState, after: LimitState) -> LimitState:
         # It may still be drawing, and what was already on its way to it is its own too.
-        shares = {"share": after["share"], "drawn": before["drawn"]}
+        shares: Shares = {"share": after["share"], "drawn": before["drawn"]}
         return self.algorithm.absent(_others(before), _others(after)) | shares
 
     def prices(self, state: Data, N: Tensor) -> Tensor:
@@ -96,7 +108,7 @@ class HardLimit(Algorithm, projects_by_round=True):
     def tabulate(self, first: int, count: int) -> Rows:
         return self.algorithm.tabulate(first, count)
 
-    def update(self, state: Rows, now: Round) -> Rows:
+    def update(self, state: LimitState, now: Round) -> LimitState:
         share, columns = state["share"], state["share"].size(1)
         even = self.limit.to(share) / now.N
         kept = share.minimum(self._wanted(state["x"], columns).relu() / even)
@@ -108,7 +120,7 @@ class HardLimit(Algorithm, projects_by_round=True):
         # One more round's worth covers this line, and whoever adds up what is drawn.
         swelling = (now.t + 1) * (now.N + 8) * torch.finfo(share.dtype).eps
         drawn = self._wanted(rows["x"], columns).minimum(share * (even * (1 - swelling)))
-        return rows | {"share": share, "drawn": drawn}
+        return rows | Shares(share=share, drawn=drawn)
 
     def refuse_loss(self) -> None:
         self.algorithm.refuse_loss()
@@ -151,7 +163,7 @@ class _Piggyback(Transport):
         return mixed
 
 
-def _others(state: Rows) -> Rows:
+def _others(state: LimitState) -> dict[str, object]:
     return {name: values for name, values in state.items() if name not in _OWN_FIELDS}
 
 

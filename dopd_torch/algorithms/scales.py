@@ -37,6 +37,7 @@ class Jacobian:
 
     def __init__(self, now: Round, x: Tensor, g: Tensor) -> None:
         self.now, self.x, self.g = now, x, g
+        self.whole: Tensor | None = None
         self.by_rows = g.size(1) <= max(x.size(1), _FEW_ROWS)
 
     def row_norms(self, weights: Tensor) -> Tensor:
@@ -63,7 +64,7 @@ class Jacobian:
 
     def _norms(self, weights: Tensor, of_slices: bool) -> Tensor:
         if self.x.numel() * self.g.size(1) <= _MOST_HELD:
-            if not hasattr(self, "whole"):
+            if self.whole is None:
                 self.whole = torch.stack([*self.slices()], 1)
             return norms((self.whole if of_slices else self.whole.mT) * weights[:, None])[..., 0]
         if of_slices:

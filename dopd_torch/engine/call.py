@@ -11,7 +11,6 @@ from torch_geometric.data import Data
 from dopd_torch.engine import state as states
 from dopd_torch.engine.checks import check_round, refuse_inference_mode
 from dopd_torch.engine.connection import connect_round, connect_rounds, patience_of
-from dopd_torch.engine.executors import pick
 from dopd_torch.engine.presence import Attendance, Presence
 from dopd_torch.engine.probes import is_new
 from dopd_torch.engine.rollout import RoundData, TensorRound, play_rounds
@@ -22,7 +21,7 @@ from dopd_torch.internals import is_differentiated
 from dopd_torch.network.healing import warn_of_links
 from dopd_torch.network.lossy import IN_TRANSIT, Links
 from dopd_torch.network.schedule import Graphs, schedule_of
-from dopd_torch.rows import Rows
+from dopd_torch.rows import Rows, select_rows
 from dopd_torch.sets import checked_projection
 
 EachRound = Sequence[Tensor] | Tensor | None
@@ -96,7 +95,7 @@ class Call:
                 N,
                 functions,
                 transport,
-                pick(rule.tabulate(t, 1), 0),
+                select_rows(rule.tabulate(t, 1), 0),
                 self.mode,
                 calibrate=calibrate or rule.calibrates(t),
                 probe=is_new(rule, functions.cost, functions.constraint),

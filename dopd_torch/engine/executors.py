@@ -13,14 +13,10 @@ from torch import Tensor
 from dopd_torch import internals
 from dopd_torch.engine.tape import Recording, Tape
 from dopd_torch.errors import Note
-from dopd_torch.rows import Rows, is_by_columns
+from dopd_torch.rows import Rows, is_by_columns, select_rows
 
 # (state, one round's inputs) -> (next state, what the round records)
 Step = Callable[[Rows, Rows], tuple[Rows, Rows]]
-
-
-def pick(rows: Rows, index: int | slice) -> Rows:
-    return {name: values[index] for name, values in rows.items()}
 
 
 class Eager:
@@ -35,15 +31,16 @@ class Eager:
     def __call__(self, state: Rows, inputs: Rows) -> tuple[Rows, Rows]:
         records = []
         for k in range(len(inputs["t"])):
-            # A matrix product rounds differently unless its memory is aligned, as a tape's is.
-            given = {
-                n: v.clone() if v.storage_offset() % 16 else v for n, v in pick(inputs, k).items()
-            }
-            state, record = self.step(state, given)
+            state, record = self.step(state, _aligned(select_rows(inputs, k)))
             records.append(record)
         if len(records) == 1:
             return state, {name: values[None] for name, values in record.items()}
         return state, {name: torch.stack([each[name] for each in records]) for name in record}
+
+
+def _aligned(rows: Rows) -> Rows:
+    """A matrix product rounds differently unless its memory is aligned, as a tape's is."""
+    return {name: v.clone() if v.storage_offset() % 16 else v for name, v in rows.items()}
 
 
 class Traced(Eager):
@@ -59,7 +56,7 @@ class Traced(Eager):
         if self._gave_up:
             return super().__call__(state, inputs)
         learn = self._record if self._recording is None else self._check
-        return Eager(learn)(state, pick(inputs, slice(1)))
+        return Eager(learn)(state, select_rows(inputs, slice(1)))
 
     def _record(self, state: Rows, inputs: Rows) -> tuple[Rows, Rows]:
         self._fields, self._inputs, results = list(state), list(inputs), list[Rows]()
@@ -153,7 +150,7 @@ class Compiled(Eager):
         if self._looped and len(inputs["t"]) == 1:  # The compiler would make a case of its own.
             return super().__call__(state, inputs)
         started, compiled = time.perf_counter(), True
-        given = _fresh(inputs if self._looped else pick(inputs, 0))
+        given = _fresh(inputs if self._looped else select_rows(inputs, 0))
         for values in given.values() if self._looped else ():
             internals.of_any_length(values)
         if self._looped:  # A scan's inputs must not share memory, as x and g do if g(x) = x.

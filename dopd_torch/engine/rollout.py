@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from dopd_torch.engine.checks import refuse_non_finite
-from dopd_torch.engine.executors import Compiled, Eager, Traced, pick
+from dopd_torch.engine.executors import Compiled, Eager, Traced
 from dopd_torch.engine.presence import Attendance, Presence
 from dopd_torch.engine.probes import code_of, is_new
 from dopd_torch.engine.rule import Functions, Mode, Rule, play_round
@@ -21,7 +21,7 @@ from dopd_torch.errors import InputError, Note
 from dopd_torch.internals import is_transformed, values_of
 from dopd_torch.network.schedule import LossyTimetable, Schedule
 from dopd_torch.network.transport import Timetable
-from dopd_torch.rows import Rows
+from dopd_torch.rows import Rows, select_rows
 from dopd_torch.sets import Projection, checked_projection
 
 Given = Tensor | Mapping[str, Tensor]
@@ -89,6 +89,10 @@ class TensorRound:
         pairs: Iterator[tuple[Any, bool]] = zip(self.functions, self.take_data, strict=True)
         return Functions(*[_bound(f, data) if takes_data else f for f, takes_data in pairs])
 
+    def check_set(self, inputs: Rows, x: Tensor) -> None:
+        if (feasible_set := self.bound(inputs).feasible_set) is not None:
+            checked_projection(feasible_set, x)
+
     def __call__(
         self, state: Rows, inputs: Rows, calibrate: bool = False, probe: bool = False
     ) -> tuple[Rows, Rows]:
@@ -137,12 +141,12 @@ def play_rounds(
             marks = [*compress(block, due), block.stop]
         while t < block.stop:
             stop = next(mark for mark in marks if mark >= t)
-            part = pick(inputs, slice(t - block.start, max(stop, t + 1) - block.start))
-            if t == rounds.start and step.functions.feasible_set is not None:
-                checked_projection(cast(Projection, step.bound(pick(part, 0)).feasible_set), x)
+            part = select_rows(inputs, slice(t - block.start, max(stop, t + 1) - block.start))
+            if t == rounds.start:
+                step.check_set(select_rows(part, 0), x)
             if stop == t or (t == rounds.start and (probe or adds_transit)):
                 first = partial(step, calibrate=stop == t, probe=probe and t == rounds.start)
-                state, records = Eager(first)(state, pick(part, slice(1)))
+                state, records = Eager(first)(state, select_rows(part, slice(1)))
             else:
                 state, records = execute(state, part)
             _check(t, records, rule.mixing.agent_ids())
@@ -204,7 +208,7 @@ def _data_of(block: range, rounds: range, data: RoundData, device: torch.device)
                 f"{name} has {len(values):,} rounds, and {len(rounds):,} are to be played; "
                 "give each rollout the data of its own rounds"
             )
-    return pick(named, slice(block.start - rounds.start, block.stop - rounds.start))
+    return select_rows(named, slice(block.start - rounds.start, block.stop - rounds.start))
 
 
 def _check(t: int, records: Rows, ids: Tensor | None) -> None:
@@ -212,7 +216,7 @@ def _check(t: int, records: Rows, ids: Tensor | None) -> None:
     finite = values_of(torch.stack([values.sum() for values in records.values()]).isfinite())
     if finite is not None and not finite.all():
         for k in range(len(records["cost"])):
-            refuse_non_finite(t + k, pick(records, k), ids)
+            refuse_non_finite(t + k, select_rows(records, k), ids)
 
 
 def _named(inputs: Rows, prefix: str) -> Rows:

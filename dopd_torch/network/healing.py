@@ -5,22 +5,14 @@ y_i is g_i plus its balances, and writing a link off takes that link's balance b
 both ends have, or one has gone, the y of those who remain again sum to their g.
 
 An end that writes a link off begins a new `spell`. A message carries its sender's spell, and
-whether the sender has lately heard the receiver. The link from j to i holds i's end:
-
-    balance     [L, width]
-    spell       [L]   a message from an earlier spell is ignored, and a later one clears the balance
-    unheard     [L]   rounds since a message came
-    unanswered  [L]   rounds since one came that had heard us; from `patience` on, we give nothing
-    in_vain     [L]   messages that have come while the link is down, for a warning alone
-    used        [L]   whether the link has ever been in a round's graph
-    lent        [L]   whether we gave something that is never written off, and heard nothing since
+whether the sender has lately heard the receiver. `InTransit` lists what each end keeps.
 
 `agents.ledger` keeps the same books for an agent that runs by itself.
 """
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -29,7 +21,7 @@ from torch.nn.functional import pad
 from dopd_torch.errors import InputError, Note, is_whole
 from dopd_torch.internals import values_of
 from dopd_torch.network.connectivity import components
-from dopd_torch.network.lossy import Links, LossyMixing, Transit
+from dopd_torch.network.lossy import InTransit, Links, LossyMixing, Transit
 from dopd_torch.rows import Rows
 
 DEFAULT_PATIENCE = 20
@@ -129,12 +121,12 @@ def transit_on(layer: LossyMixing, links: Links, inputs: Rows, state: Rows) -> T
 def warn_of_links(links: Links, state: Rows, played: int) -> None:
     """After `played` rounds, warn of links that keep the agents from their common optimum."""
     if links.patience:
-        _warn_of_needless_split(links, state)
+        _warn_of_needless_split(links, cast(InTransit, state))
     else:
-        links.warn_of_long_waits(state, played)
+        links.warn_of_long_waits(cast(InTransit, state), played)
 
 
-def _warn_of_needless_split(links: Links, state: Rows) -> None:
+def _warn_of_needless_split(links: Links, state: InTransit) -> None:
     """Warn if the network is in parts only because links that do deliver stay written off."""
     if values_of(state["in_vain"]) is None:
         return

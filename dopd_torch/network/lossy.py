@@ -3,16 +3,11 @@
 A quantity that must be conserved survives this if each sender transmits the running sum of all that
 it has given to a link, and the receiver adds what is new. Only the difference of those two sums
 matters, so that is what a state keeps: it does not grow, and so loses no digits.
-
-    link_index  [2, L]          the links that end at this process's agents
-    parked      [L, width]      given to a link in messages that were lost; the next one brings it
-    inbox       [N, D, width]   on its way to an agent, to arrive in 1, 2, ..., D rounds
-    waited      [L]             the rounds for which something has been parked
 """
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypedDict, cast
 
 import torch
 from torch import Tensor
@@ -26,11 +21,31 @@ from dopd_torch.network.transport import Transport
 from dopd_torch.network.wiring import Wiring
 from dopd_torch.rows import Rows, select_rows
 
+
+class InTransit(TypedDict, total=False):
+    """What a state holds for L links. In the last group, the link from j to i holds i's end."""
+
+    link_index: Tensor  # The links that end at this process's agents, [2, L].
+    parked: Tensor  # Given to a link in lost messages; the next one brings it, [L, width].
+    inbox: Tensor  # On its way to an agent, to arrive in 1, 2, ..., D rounds, [N, D, width].
+    waited: Tensor  # The rounds for which something has been parked, [L].
+    age: Tensor  # The rounds for which each agent has been up, [N].
+
+    # Of links that heal, each [L] but the first.
+    balance: Tensor  # All that was received on the link, less all that was sent, [L, width].
+    spell: Tensor  # A message from an earlier one is ignored, and a later one clears the balance.
+    unheard: Tensor  # Rounds since a message came.
+    unanswered: Tensor  # Rounds since one came that had heard us. From `patience` on, we give none.
+    in_vain: Tensor  # Messages that have come while the link is down, for a warning alone.
+    used: Tensor  # Whether the link has ever been in a round's graph.
+    lent: Tensor  # Whether we gave something that is never written off, and heard nothing since.
+
+
 # The counters that `healing` keeps for each link, which start at 0.
 _COUNTERS = dict.fromkeys(("spell", "unheard", "unanswered", "in_vain"), torch.long)
 _COUNTERS |= dict.fromkeys(("used", "lent"), torch.bool)
 BY_LINK = ("parked", "waited", "balance", *_COUNTERS)
-IN_TRANSIT = ("link_index", "inbox", "age", *BY_LINK)
+IN_TRANSIT = tuple(InTransit.__annotations__)
 _LONG_WAIT = 200  # Rounds.
 _WIDE = 16  # Columns from which a sparse product beats a tensor with a message for each link.
 
@@ -104,7 +119,7 @@ class Links:
         alike = (self.patience, self.depth) == (other.patience, other.depth)
         return alike and self.link_index.equal(other.link_index)
 
-    def warn_of_long_waits(self, state: Rows, played: int) -> None:
+    def warn_of_long_waits(self, state: InTransit, played: int) -> None:
         """Warn of the links whose wait has become long in the last `played` rounds."""
         waited = values_of(state["waited"])
         if waited is None or not waited.size or waited.max() < _LONG_WAIT:
@@ -176,10 +191,10 @@ class Transit(Transport):
     def __init__(self, layer: LossyMixing, links: Links, inputs: Rows, state: Rows) -> None:
         self.layer, self.links, self.inputs = layer, links, inputs
         names = (*links.held, "parked", "inbox")
-        self.held: Rows = {name: state[name] for name in names if name in state}
+        self.held = cast(InTransit, {name: state[name] for name in names if name in state})
 
     def in_transit(self) -> Rows:
-        return self.held
+        return cast(Rows, self.held)
 
     def carry(
         self, conserved: Sequence[Tensor], others: Sequence[Tensor], owned: Sequence[Tensor] = ()

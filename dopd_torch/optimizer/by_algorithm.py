@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from dopd_torch.algorithms.base import Algorithm
+from dopd_torch.algorithms.base import Algorithm, is_power_of_two
 from dopd_torch.engine.round import RowFunction
 from dopd_torch.engine.state import State, contents
 from dopd_torch.errors import InputError
@@ -44,7 +44,7 @@ class ByAlgorithm(Mover):
         weights, held, state = self.weights, self.weights.held, self.state
         # Walking the graph takes time, so it is done only in steps 1, 2, 4, 8, ...
         t = 1 if state is None else state.t
-        if t & (t - 1) == 0 and is_reentrant(losses, constraints):
+        if is_power_of_two(t) and is_reentrant(losses, constraints):
             raise InputError(
                 "without base, a step cannot see the parameters inside "
                 "checkpoint(use_reentrant=True); pass use_reentrant=False"

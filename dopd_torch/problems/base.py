@@ -1,4 +1,4 @@
-"""What the harness needs from a problem."""
+"""What the runner needs from a problem."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -33,7 +33,7 @@ class Problem(ABC):
     """A subclass writes `draw`, `feasible_set`, `start`, `cost` and `constraint`.
 
     Hand every tensor that has a row for each agent to this constructor, and read it back from
-    `self.agents`. The harness stacks those rows to run seeds as a batch, and splits them over
+    `self.agents`. The runner stacks those rows to run seeds as a batch, and splits them over
     processes, so those five methods must work on any selection of rows.
 
     The methods come in four groups: the scenario says what happens, the agents know their own rows
@@ -112,6 +112,16 @@ class Problem(ABC):
     @abstractmethod
     def constraint(self, x: Tensor, draw: Rows) -> Tensor:
         """[N, m], for one round of `draw`. The rows must sum to 0 or less."""
+
+    def rule_arguments(self) -> dict[str, Any]:
+        """Defaults for the arguments that a rule lists in `set_by_problem`."""
+        return {
+            "affine": self.affine,
+            "equalities": self.equalities,
+            "fixed_slopes": self.fixed_slopes,
+            "gain": self.tracking_gain,
+            "noise_filter": True,
+        }
 
     def wrap_algorithm(self, algorithm: Algorithm) -> Algorithm:
         """What is played in place of the chosen algorithm, such as a `HardLimit` around it."""

@@ -1,4 +1,4 @@
-"""What a central solver finds, and two ways to find it: CVXPY, and filling greedily."""
+"""What a central solver finds, and how to get it from a CVXPY model."""
 
 import warnings
 from dataclasses import dataclass
@@ -31,8 +31,3 @@ def solve_model(cost: Any, constraints: list[Any]) -> Optimum:
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         raise NoOptimum(f"the hindsight problem is {problem.status}")
     return Optimum(float(problem.value), "exact" if problem.status == cp.OPTIMAL else "estimate")
-
-
-def fill_in_order(total: Any, room: Any) -> Any:
-    """Share `total` out along the last axis of an array or tensor: each is full before the next."""
-    return (total - (room.cumsum(-1) - room)).clip(0).clip(max=room)

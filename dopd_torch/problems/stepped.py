@@ -1,6 +1,6 @@
 """Problems that step through time, as demand does from hour to hour."""
 
-from typing import TypeGuard, cast
+from typing import Any, TypeGuard, cast
 
 import torch
 from torch import Tensor
@@ -44,6 +44,10 @@ class SteppedProblem(Problem):
     def done(self) -> Rows:
         """What `act` returned at the end of the last step; empty in the first."""
         return self.totals
+
+    def rule_arguments(self) -> dict[str, Any]:
+        # A step keeps its costs, so each change of them is news.
+        return super().rule_arguments() | {"noise_filter": not is_stepped(self)}
 
     def step_set(self, draw: Rows) -> Projection:
         """The feasible set in the step that has this draw."""

@@ -1,1 +1,1 @@
-"""The harness behind the command line: configs, the round loop, logs and checkpoints."""
+"""The command line: configs, the round loop, logs and checkpoints."""

@@ -1,4 +1,4 @@
-"""Process-wide settings that make rounds faster. Only the harness makes them, never the library."""
+"""Process-wide settings that make rounds faster. Only the runner makes them, never the library."""
 
 import ctypes
 import sys

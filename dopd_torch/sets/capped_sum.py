@@ -5,6 +5,8 @@ linear in the shift, with a corner wherever an entry meets a bound, so sorting t
 shift. With a lower bound alone the sum is convex, and that allows a much quicker search.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -61,3 +63,8 @@ def _descending(x: Tensor) -> Tensor:
     if x.is_cpu and x.dtype == torch.float64 and x.numel() > 4096 and not followed:
         return _sort_rows(x).flip(1)
     return x.sort(descending=True).values
+
+
+def fill_in_order(total: Any, room: Any) -> Any:
+    """Share `total` out along the last axis of an array or tensor: each is full before the next."""
+    return (total - (room.cumsum(-1) - room)).clip(0).clip(max=room)

@@ -71,7 +71,7 @@ class AdaptiveDOPD(Algorithm[AdaptiveState], projects_by_round=True):
         cost_range, row_range = units[:, :1], nonzero(ranges[:, 1:].maximum(y.abs()))
         per_range = cost_range / row_range
         # The steps shrink as t^(-1/2), which leaves room to hold the constraint ever more firmly.
-        gain = raised(now.t, 0.25)
+        gain = raised(now.t, scaling.FIRMNESS)
         gain = gain.to(y) if isinstance(gain, Tensor) else y.new_full((), gain)
         price = per_range * (integral.addcmul(y, gain, value=PROPORTIONAL).relu() / row_range)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dopd_torch.algorithms.adaptive.state import AdaptiveState
+from dopd_torch.algorithms.base import is_power_of_two
 from dopd_torch.algorithms.scales import cost_and_gradient, least_length, nonzero, row_slopes
 from dopd_torch.engine.round import Round
 from dopd_torch.internals import is_transformed
@@ -18,6 +19,7 @@ from dopd_torch.sets import diameter, norms
 # Pure numbers, the same for every problem.
 STEP = 0.1  # The longest move, in widths.
 PROPORTIONAL, INTEGRAL = 2.5, 0.5  # The gains of the price.
+FIRMNESS = 0.25  # The power of t by which the first of them grows, and the second shrinks.
 LEAST_SQUARES = 1e-12  # Keeps rounding noise from being scaled up to a full step.
 _TIGHT_1, _TIGHT_2 = 4, 16  # A tight diameter at most, in 1-norms of x and, for long x, 2-norms.
 _NEAR = 8  # A set within this many times the least length in sight counts as tight too.
@@ -49,7 +51,7 @@ def calibrated(state: AdaptiveState, now: Round) -> AdaptiveState:
     limit = width.where(pinned, limit)
     # A review needs time to spread before the next, so an extra calibration must not make one.
     t = now.t.long() if isinstance(now.t, Tensor) else now.t
-    review = ~pinned & (t & (t - 1) == 0)
+    review = ~pinned & is_power_of_two(t)
 
     first = _first_width(x, limit, torch.cat([cost, state["y"]], 1), measured)
     width = width.where(width > 0, first)

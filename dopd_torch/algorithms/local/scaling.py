@@ -37,6 +37,7 @@ _LEAST_FACTOR = 1e-4  # A trial whose cost is infinite, as at log 0, would leave
 _OF_NEED = 0.5  # d, as a share of the move that would cancel a term's constant part.
 _OF_SIZE = 0.25  # Or, where no term has one, as a share of x. At most, as a share of the set.
 _OF_ITSELF, _OF_SET = 0.01, 1e-6  # At least: of an entry, and for an idle agent of the set.
+_SHRINK = 0.5  # What an agent that stays at 0 keeps of d at a calibration, so that it can restart.
 _OF_PRICE = 0.03  # How much w grows with the price, for full meshes. More lets prices run away.
 _MOST_GROWTH = 30  # Without a limit, a row that cannot be met would overflow its price.
 _MOST_COST = 1e15  # The same for an agent whose cost is flat, as its price times its term's range.
@@ -90,8 +91,7 @@ def _lengths(state: LocalState, now: Round, terms: Tensor, used: Tensor) -> Tens
         constant = (term - dot(row, x)).abs()
         rounding = _TERM_ROUNDING * torch.finfo(x.dtype).eps * dot(row.abs(), x.abs())
         need = need.maximum(ratio(constant.where(constant > rounding, 0), row.abs()))
-    # An agent that stays at 0 shortens its steps by halves, so that it can soon start again.
-    otherwise = (_OF_SIZE * size.amax(1, keepdim=True)).maximum(state["lengths"] / 2)
+    otherwise = (_OF_SIZE * size.amax(1, keepdim=True)).maximum(_SHRINK * state["lengths"])
     lengths = (_OF_NEED * need).where(need > 0, otherwise.maximum(_OF_SET * width))
     return lengths.maximum(_OF_ITSELF * size).minimum(_OF_SIZE * width)
 

@@ -1,14 +1,12 @@
 """Prices alone, for agents whose weights something else moves. No proof covers this rule."""
 
-from typing import cast
-
 import torch
 from torch import Tensor
 
-from dopd_torch.algorithms.base import Algorithm, fields_of, initial
+from dopd_torch.algorithms.base import Algorithm, fields_of
 from dopd_torch.algorithms.equalities import checked_equalities, is_equality
 from dopd_torch.algorithms.pricing import scaling
-from dopd_torch.algorithms.pricing.state import RELEASED_NAMES, PricingState
+from dopd_torch.algorithms.pricing.state import RELEASED_NAMES, PricingState, first_state
 from dopd_torch.algorithms.scales import nonzero
 from dopd_torch.engine.round import Round, RowFunction
 from dopd_torch.network.mixing import Mixing
@@ -52,8 +50,7 @@ class Pricing(Algorithm[PricingState], projects_by_round=True):
         self.equalities = checked_equalities(equalities)
 
     def start(self, x: Tensor, g: Tensor) -> PricingState:
-        zeros = {name: torch.zeros_like(g) for name in self.fields}
-        return cast(PricingState, {**zeros, **initial(x, g), "ceiling": torch.ones_like(g)})
+        return first_state(x, g)
 
     def upgraded(self, state: Rows) -> Rows:
         return renamed(state, RELEASED_NAMES)
@@ -83,9 +80,9 @@ class Pricing(Algorithm[PricingState], projects_by_round=True):
         integral = self._signed(integral.clamp(-most, most))
         # An optimiser that answers a price within a step or two would otherwise chatter.
         change = y - state["y"]
-        width = width.maximum(change.abs() * (2 * scaling.NOISE_MARGIN))
+        width = width.maximum(change.abs() * scaling.CHATTER_MARGIN)
         # A late price would set momentum swinging, so it has half the gain and looks two steps on.
-        error = change.add(y, alpha=0.5) if self.is_late else y
+        error = change.add(y, alpha=scaling.LATE_GAIN) if self.is_late else y
         divisor = torch.threshold(g_slope, 0, torch.inf)
         price = self._signed(integral.addcmul(unit, error / width)) / divisor
         now.gradient(state["x"], price)

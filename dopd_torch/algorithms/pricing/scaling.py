@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from dopd_torch.algorithms.base import is_power_of_two
 from dopd_torch.algorithms.equalities import violation
 from dopd_torch.algorithms.pricing.state import PricingState
 from dopd_torch.algorithms.scales import nonzero
@@ -11,20 +12,23 @@ from dopd_torch.algorithms.scales import nonzero
 SEED = 0.1  # A price grows from this share of the one at which the two slopes balance.
 INTEGRAL_GAIN = 1 / 30
 NOISE_MARGIN = 15  # Noise and oscillation move a price by about 1 / NOISE_MARGIN of itself.
+CHATTER_MARGIN = 30  # A band is at least this many times a round's change of y.
+LATE_GAIN = 0.5  # Of the proportional term, for a price that is first used a step later.
 REVIEW, _PROGRESS = 64, 0.97  # A violation that keeps more than this for so long has stalled.
 # A rate's proxy steepens as the limit is neared, so the price that it needs is often above the one
 # at which the first slopes balanced.
 PROXY_CEILING = 4
+_CEILING_GROWTH = 2  # At a review that finds a price held down.
 _AT_CEILING = 0.75  # An integral above this share of its ceiling presses against it.
 _QUICK, _SLOW = 5, 20  # The rounds that a running mean remembers.
 _KEEPS_UP, _STANDS_OUT = 0.4, 0.2  # The least quick / slow mean, and slow mean / noise, that last.
 _FADE = 1 / 8  # What is kept of a slope each time the round number doubles.
-_NEARLY_MET = 0.02  # In bands.
+_NEARLY_MET = 0.02  # In bands. Above this violation, a price is too low for its slope to fade.
 _ROUNDS_PER_PASS = 32  # Measuring the slopes costs a backward pass for the cost and for each row.
 
 
 def wants_slopes(state: PricingState, t: int, equalities: int) -> bool:
-    if t & (t - 1) == 0 or t % (_ROUNDS_PER_PASS * (1 + state["g"].size(1))) == 0:
+    if is_power_of_two(t) or t % (_ROUNDS_PER_PASS * (1 + state["g"].size(1))) == 0:
         return True
     # A row that was flat so far, as a hinge is, can have no price until it is measured.
     if state["g_slope"].all():
@@ -35,7 +39,7 @@ def wants_slopes(state: PricingState, t: int, equalities: int) -> bool:
 def with_slopes(state: PricingState, t: int, slopes: Tensor, equalities: int) -> PricingState:
     """Take in `slopes`, [N, 1 + m]: |grad f_i|, then each |grad g_ij|. `lam` stays as it is."""
     kept = torch.ones_like(state["integral"])
-    if t & (t - 1) == 0:
+    if is_power_of_two(t):
         # Old slopes fade, or those of a steep start would let noise swing a low price. Under a
         # slack row they stay: there the cost's slope dies away, and says nothing of a later price.
         kept = kept.masked_fill(state["integral"] != 0, _FADE)
@@ -76,5 +80,5 @@ def with_ceiling(state: PricingState, t: int, equalities: int) -> PricingState:
     pressed = state["integral"].abs() > _AT_CEILING * ceiling * nonzero(state["f_peak"])
     stalled = mean >= _PROGRESS * state["reviewed_mean"]
     # A limit that is out of reach must not make the price overflow.
-    raised = (2 * ceiling).clamp(max=t)
+    raised = (_CEILING_GROWTH * ceiling).clamp(max=t)
     return state | {"ceiling": raised.where(pressed & stalled, ceiling), "reviewed_mean": mean}

@@ -1,8 +1,9 @@
 """What an agent of `Pricing` remembers."""
 
+import torch
 from torch import Tensor
 
-from dopd_torch.algorithms.base import RuleState
+from dopd_torch.algorithms.base import RuleState, initial
 
 RELEASED_NAMES = {"debt": "integral"}
 
@@ -21,3 +22,18 @@ class PricingState(RuleState):
 
     ceiling: Tensor  # The anti-windup limit on the integral, in units of f_peak.
     reviewed_mean: Tensor  # The violation in slow_mean at the last review of the ceiling.
+
+
+def first_state(x: Tensor, g: Tensor) -> PricingState:
+    return {
+        **initial(x, g),
+        "integral": torch.zeros_like(g),
+        "band": torch.zeros_like(g),
+        "quick_mean": torch.zeros_like(g),
+        "slow_mean": torch.zeros_like(g),
+        "f_slope": torch.zeros_like(g),
+        "f_peak": torch.zeros_like(g),
+        "g_slope": torch.zeros_like(g),
+        "ceiling": torch.ones_like(g),
+        "reviewed_mean": torch.zeros_like(g),
+    }

@@ -21,6 +21,7 @@ _MOVES = 1.4  # The weight of the agent's moves in the dual residual.
 # edge of a linear program, must be able to outvote several of them.
 _SLIDING, _VETO = 16, -5
 _DISAGREEMENT = 1.5  # Without it a ring's slow prices would raise the penalty, and slow them more.
+_ROUNDING = 0.75  # Steps below eps to this power are none, or a price at rest would win the vote.
 _USUAL_BILL = 2  # Price times violation, in cost scales. Beyond it, the price's steps shrink.
 _WIND_UP = 5  # The most that k y^2 counts for in the step of a rising price, in usual bills.
 
@@ -29,7 +30,7 @@ _FIRST_DAMPING = 64  # Before this round, prices are on their way from 0 anyhow.
 _STRAIGHT = 0.92  # The share of a price's steps that must add up, or else it counts as swinging.
 _LASTING = 0.7  # The share of its last path that it must keep, to count as not dying down.
 _FAINT = 0.2  # A path too short to matter, in sqrt(cost_scale * penalty).
-_BACK_OFF, _MOST_DAMPING = 4, 1000
+_BACK_OFF, _RECOVERY, _MOST_DAMPING = 4, 2, 1000  # The damping's factors up and down, and limit.
 
 
 def balanced_scale(state: TrackingState) -> Tensor:
@@ -59,7 +60,7 @@ def priced(
     disagreement = state["disagreement"].lerp((lam - own_lam) * scale, 1 / _MEMORY)
     x_drift = state["x_drift"].lerp(move, 1 / _MEMORY)
     moving = x_drift.norm(dim=1, keepdim=True) * (_MOVES * INTEGRAL / move.size(1) ** 0.5)
-    rounding = torch.finfo(lam.dtype).eps ** 0.75  # A price at rest must not win the vote.
+    rounding = torch.finfo(lam.dtype).eps ** _ROUNDING
     moving = moving * state["row_range"] / root
     dual = moving.add(disagreement.abs(), alpha=_DISAGREEMENT)
     dual = dual.addcmul(lam.abs(), scale, value=rounding)
@@ -85,7 +86,7 @@ def damped(state: TrackingState, t: int | Tensor) -> TrackingState:
     is_wide = path * balanced_scale(state) > _FAINT * state["cost_scale"].sqrt()
     swing, last = path * (is_wide & ~straight), state["last_swing"]
     lasting = (swing > _LASTING * last) & (last > 0) & (t >= _FIRST_DAMPING)
-    damping = (_BACK_OFF * damping).where(lasting, (damping / 2).where(straight, damping))
+    damping = (_BACK_OFF * damping).where(lasting, (damping / _RECOVERY).where(straight, damping))
     return state | {
         "damping": damping.clamp(1, _MOST_DAMPING),
         "lam_path": torch.zeros_like(path),

@@ -23,7 +23,7 @@ _SHARPNESS = 48  # A filter with twice the least loss has e^-48 of the weight.
 _TILT = 0.7  # With equal losses, a filter has twice the weight of the next quicker one.
 _WATCHER = 2  # The filter that tells of a jump.
 _JUMP = 0.8  # Its squared distance from the mix then, in least losses: 3.5 standard deviations.
-_FIRST_GAIN = 0.5
+_FIRST_GAIN = 0.5  # A filter that starts afresh is the plain mean of two costs, then of three, ...
 # Under noise, steps are shorter and penalties higher. A noisy curvature would otherwise keep x
 # jumping, and only the quickest filter could follow.
 _MOST_CAUTION = 1

@@ -18,6 +18,7 @@ from dopd_torch.sets import Projection, by_block
 
 _COUPLING = 0.6  # Below 1, since neighbours take over most of the violation that a move causes.
 _LONGEST_TRIAL = 2  # In radii.
+_RELAXATION = 2  # The most that a curvature falls in a round.
 _BLOCKED = 1e-20  # The square of a move, in radii, that is too short to show any curvature.
 
 
@@ -131,7 +132,7 @@ class TrackingDOPD(Algorithm[TrackingState], projects_by_round=True):
         return {
             **state,
             "log_factor": state["log_factor"].clamp(0, math.log(self.most_factor)),
-            "curvature": met.maximum(curvature / 2).where(learns, state["curvature"]),
+            "curvature": met.maximum(curvature / _RELAXATION).where(learns, state["curvature"]),
             **now.track(state["y"], state["g"], next_x),
         }
 

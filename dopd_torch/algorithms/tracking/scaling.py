@@ -36,7 +36,10 @@ _FADE = 8  # That term fades where the cost's own curvature takes over.
 _SPAN = 3  # An agent's length, in multiples of |x|.
 _PROBE = 0.05  # The chord over which curvature is measured, in lengths.
 _OWN_WEIGHT = 1 / 32  # The least. It starts at 1, so that first guesses are soon forgotten.
+_HALVED_AFTER = 4  # Rounds, after which that weight is 1/2.
 _SHORTEST_TRIAL = 1e-4, 2e-2  # Its limits, in radii. The lower is well above rounding.
+_OF_SLIDE = 0.5  # Between them, it is this share of the way since the last calibration.
+_BLOCKED = 1e-4 * _PROBE  # In lengths. A set that blocks the chord leaves only rounding to measure.
 
 # The force on an entry that costs nothing is that of the prices, or a share of these cost scales.
 _PRICES, _OWN_COSTS, _ALL_COSTS = 1.5, 0.5, 0.5
@@ -44,7 +47,7 @@ _MOST_BILLS = 4  # Limits an agent's cost scale, or an idle, costly backstop wou
 # An entry near 0 must keep a length, or a large penalty would hold it there for good.
 _LEAST_SIZE = 1.5  # In sqrt(cost_scale) units.
 _SHRINK = 0.5  # The share of its radius that an agent keeps at a calibration.
-_DUST = 1e-12  # A row's value this far below what the cost suggests is rounding in the data.
+_DATA_ROUNDING = 1e-12  # A row's value this far below what the cost suggests counts as 0.
 _PATIENCE = 16  # Rounds that an agent waits to hear of any length at all.
 _BLIND_LENGTH = 1e-3  # Its length after that, as in a market. The one guess with a unit.
 
@@ -87,16 +90,17 @@ def measured(state: TrackingState, now: Round, gain: float) -> TrackingState:
     # Trials across a kink shorten the step, in every direction. While x still slides along one,
     # they must stay long. On a line there is nowhere to slide.
     slid = norms(ratio(x - state["last_x"], radius)) * (x.size(1) > 1)
+    own_weight = _HALVED_AFTER / (now.t + (_HALVED_AFTER - 1))
     return state | {
         "radius": radius,
-        "shortest_trial": (slid / 2).clamp(*_SHORTEST_TRIAL),
+        "shortest_trial": (_OF_SLIDE * slid).clamp(*_SHORTEST_TRIAL),
         "last_x": x,
         # An agent that is pinned for a while keeps its terms, and is ready when it is let go.
         "own_row_scale": _first_positive(jacobian.row_norms(response), state["own_row_scale"]),
         "row_range": row_slopes * size,
         "own_cost_scale": own_cost_scale,
         "largest_bill": largest_bill,
-        "own_weight": (torch.zeros_like(size) + 4 / (now.t + 3)).clamp(min=_OWN_WEIGHT),
+        "own_weight": (torch.zeros_like(size) + own_weight).clamp(min=_OWN_WEIGHT),
     }
 
 
@@ -113,8 +117,7 @@ def _root_curvature(
         chord = by_block(project, norms, point - x).abs()
         rise = by_block(project, norms, cost_and_gradient(now, point)[1] - gradient).abs()
         root = _root(rise) / nonzero(chord).sqrt()
-        # A set that blocks the chord leaves only rounding to measure.
-        roots.append(root.where(chord > 1e-4 * _PROBE * length, torch.inf))
+        roots.append(root.where(chord > _BLOCKED * length, torch.inf))
     return finite(torch.minimum(*roots)).expand_as(x)
 
 
@@ -150,7 +153,7 @@ def _size(
     # From x = 0 it guesses: the way to its cost's minimum, or to where a row would be 0.
     newton = _greatest(ratio(ratio(slope, root_curvature), root_curvature) / unit)
     values = state["g"].abs().maximum(state["y"].abs())
-    to_rows = least_length(values, row_slopes * (values > _DUST * newton * row_slopes))
+    to_rows = least_length(values, row_slopes * (values > _DATA_ROUNDING * newton * row_slopes))
     guess = _SPAN * _first_positive(newton.minimum(to_rows), newton, to_rows)
     # Without a slope of its own, it had better hear of the others' scales first.
     late = now.t >= _PATIENCE

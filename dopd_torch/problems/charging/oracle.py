@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from dopd_torch.problems.optimum import Optimum, fill_in_order, solve_model
+from dopd_torch.problems.optimum import Optimum, solve_model
 from dopd_torch.readers import SLOTS
 from dopd_torch.rows import Rows
+from dopd_torch.sets.capped_sum import fill_in_order
 
 _EXACT_LIMIT = 1000  # Vehicles up to which the hindsight problem is solved whole.
 

@@ -1,4 +1,4 @@
-"""The fleet as the harness plays it: an agent is a vehicle."""
+"""The fleet as the runner plays it: an agent is a vehicle."""
 
 from pathlib import Path
 from typing import Any

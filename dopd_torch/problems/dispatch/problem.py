@@ -1,4 +1,4 @@
-"""Dispatch as the harness plays it: an agent is a generator."""
+"""Dispatch as the runner plays it: an agent is a generator."""
 
 from pathlib import Path
 from typing import Any

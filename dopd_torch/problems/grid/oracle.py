@@ -23,7 +23,7 @@ class Infeasible(NoOptimum):
 
 
 @dataclass(frozen=True)
-class Solution:
+class BestDispatch:
     cost: float
     kind: str  # As in `Optimum`.
     output: Floats
@@ -35,14 +35,14 @@ class Oracle:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.network, self.units = scenario, scenario.network, scenario.grid.units
-        self._optima: dict[int, Solution | NoOptimum] = {}
+        self._optima: dict[int, BestDispatch | NoOptimum] = {}
 
     def cost(self, output: Floats) -> float:
         pieces = self._pieces(output)
         straight = pieces.max(axis=1).sum() if pieces.size else 0
         return float(self._polynomial(output).sum() + straight)
 
-    def optimum(self, step: int) -> Solution | NoOptimum:
+    def optimum(self, step: int) -> BestDispatch | NoOptimum:
         if step not in self._optima:
             self._optima[step] = self._find_optimum(step)
         return self._optima[step]
@@ -54,7 +54,7 @@ class Oracle:
         to move. As the solution is not exact, a costly slack may bend that last condition.
         """
         best, network = self.optimum(step), self.network
-        assert isinstance(best, Solution)
+        assert isinstance(best, BestDispatch)
         nudge = _NEAR * (np.abs(self.scenario.timeline.demand(step)).sum() or 1)
         less, more = best.output - nudge, best.output + nudge
         lower, upper = self.scenario.limits(step)
@@ -91,12 +91,12 @@ class Oracle:
             slope += self.units.slopes[np.arange(len(output)), self._pieces(output).argmax(axis=1)]
         return slope
 
-    def _find_optimum(self, step: int) -> Solution | NoOptimum:
+    def _find_optimum(self, step: int) -> BestDispatch | NoOptimum:
         """Costs are convex, so an answer that reaches no trimmed limit is the true one."""
         import cvxpy as cp
 
         demand, (lower, upper) = self.scenario.timeline.demand(step), self.scenario.limits(step)
-        found: Solution | NoOptimum
+        found: BestDispatch | NoOptimum
         for low, high in trimmed_limits(lower, upper, np.abs(demand).sum()):
             # The solver's tolerances suit numbers near 1, so each variable runs from 0 to 1.
             share = cp.Variable(len(low), bounds=[0, 1])
@@ -111,7 +111,7 @@ class Oracle:
                     break
         return found
 
-    def _solve(self, demand: Floats, output: Any, near: Floats) -> Solution:
+    def _solve(self, demand: Floats, output: Any, near: Floats) -> BestDispatch:
         """Over all lines: limits that a solution breaks are added, until it breaks none."""
         network, watched = self.network, np.zeros(0, np.int64)
         balance = network.members @ output == network.islands @ demand
@@ -131,7 +131,7 @@ class Oracle:
             worst = np.argsort(-excess)[:_LINES_AT_A_TIME]
             over, cost = worst[excess[worst] > _TOLERANCE], self.cost(near)
             if not len(over) and (not curved or abs(cost - before) <= 1e-8 * abs(cost)):
-                return Solution(cost, kind, near, binding)
+                return BestDispatch(cost, kind, near, binding)
             watched = np.append(watched, over)
         raise NoOptimum("the central solver did not settle")
 

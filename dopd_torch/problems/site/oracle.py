@@ -10,8 +10,9 @@ from scipy.stats import rankdata
 
 from dopd_torch.problems.base import Floats, Integers
 from dopd_torch.problems.crashes import Crashes
-from dopd_torch.problems.optimum import NoOptimum, fill_in_order
+from dopd_torch.problems.optimum import NoOptimum
 from dopd_torch.problems.site.scenario.stays import Stays
+from dopd_torch.sets.capped_sum import fill_in_order
 
 _FILLED = 0.99  # A car with less than this share of its need counts as left short.
 

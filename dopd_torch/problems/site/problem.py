@@ -1,4 +1,4 @@
-"""The site as the harness plays it: an agent is a charger, and a step a slot or an arrival."""
+"""The site as the runner plays it: an agent is a charger, and a step a slot or an arrival."""
 
 from functools import cached_property
 from pathlib import Path

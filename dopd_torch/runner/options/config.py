@@ -27,7 +27,7 @@ from dopd_torch.runner.options.schema import (
 )
 
 _BASES = {"problem": Problem, "algorithm": Algorithm}
-# Parameters that the harness fills in, so that they are no options of a problem or an algorithm.
+# Parameters that the runner fills in, so that they are no options of a problem or an algorithm.
 _SUPPLIED = ("N", "seed", "constraint", "feasible_set", "mixing", "differentiable")
 
 
@@ -98,14 +98,8 @@ class Config(Options):
                 if problem.local_rows is None
                 else "this problem's constraints are local; use algorithm=local"
             )
-        known = {
-            "affine": problem.affine,
-            "equalities": problem.equalities,
-            "fixed_slopes": problem.fixed_slopes,
-            "gain": problem.tracking_gain,
-            "noise_filter": not is_stepped(problem),  # A step keeps its costs.
-        }
-        for name in parameter_kinds(target).keys() & target.set_by_problem:
+        known = problem.rule_arguments()
+        for name in parameter_kinds(target).keys() & target.set_by_problem & known.keys():
             if arguments.get(name) is None:
                 arguments[name] = known[name]
         if arguments.get("equalities", problem.equalities) != problem.equalities:

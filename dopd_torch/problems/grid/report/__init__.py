@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dopd_torch.problems.base import Floats, Integers, Table
-from dopd_torch.problems.grid.oracle import Infeasible, Oracle, Solution
+from dopd_torch.problems.grid.oracle import BestDispatch, Infeasible, Oracle
 from dopd_torch.problems.grid.scenario import Scenario
 from dopd_torch.problems.optimum import NoOptimum
 from dopd_torch.readers.messages import counted
@@ -49,7 +49,7 @@ class Results:
         self.small_cost = small_price * timeline.hours * (np.abs(self.demand) / 100).clip(0.01)
 
         self.cost = timeline.hours * np.array([oracle.cost(each) for each in output])
-        least = [best.cost if isinstance(best, Solution) else np.nan for best in self.optima]
+        least = [best.cost if isinstance(best, BestDispatch) else np.nan for best in self.optima]
         self.least = timeline.hours * np.array(least)
         dear = np.abs(self.cost - self.least) > _FAR * np.abs(self.least).clip(self.small_cost)
         far = dear | (np.maximum(*self.faults.values()) > _FAR)
@@ -99,7 +99,7 @@ class Results:
         flows = {"branch": lines.row, "from_bus": start, "to_bus": end, "mw": self.flows}
         steps = {"demand_mw": self.demand, "supply_mw": self.output.sum(axis=1), **self.faults}
         steps |= {"cost": self.cost, "optimal_cost": self.least}
-        reasons = ["" if isinstance(best, Solution) else str(best) for best in self.optima]
+        reasons = ["" if isinstance(best, BestDispatch) else str(best) for best in self.optima]
         steps |= {"reason": np.array(reasons), "price_error": self.price_error}
         backward = self.scenario.network.loading(self.flows).argmax(axis=1)
         nearer = np.where(backward, lines.limit[1], lines.limit[0])
@@ -144,7 +144,9 @@ class Results:
 
     def _obstacles(self) -> Iterator[str]:
         """What held the central solver back, or stopped it."""
-        binding = {k for best in self.optima if isinstance(best, Solution) for k in best.binding}
+        binding = {
+            k for best in self.optima if isinstance(best, BestDispatch) for k in best.binding
+        }
         if angles := sorted(k for k in binding if self.scenario.grid.lines.by_angle.flat[k]):
             names = ", ".join(map(self.scenario.network.limit_name, angles[:_MOST_NAMED]))
             yield f"The optimum is held by {counted(len(angles), 'angle limit')}: {names}."

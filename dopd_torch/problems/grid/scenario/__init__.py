@@ -23,9 +23,9 @@ class Scenario:
         self, grid: PowerGrid, timeline: Timeline, all_lines: bool, trim: bool, crashes: Any
     ) -> None:
         if crashes and not timeline.labels:  # Crashes need time to pass.
-            day = {name: vars(timeline)[name].repeat(24, 0) for name in ("load", "available")}
+            load, available = timeline.load.repeat(24, 0), timeline.available.repeat(24, 0)
             labels = [f"2000-01-01T{hour:02}:00:00" for hour in range(24)]
-            timeline = replace(timeline, labels=labels, **day)
+            timeline = replace(timeline, labels=labels, load=load, available=available)
         self.grid, self.timeline, units = grid, timeline, grid.units
         self.up = np.broadcast_to(True, (len(timeline.load), len(units.row)))  # Which units run.
         # The most that each unit is expected to give in any step.
@@ -56,8 +56,11 @@ class Scenario:
         """A row for each unit: its own cost and limits, and its part in the constraint."""
         units, rows, timeline = self.grid.units, self.rows, self.timeline
         N, count = len(units.row), len(rows.offset)
-        own = {name: vars(units)[name] for name in ("polynomial", "slopes", "intercepts", "lower")}
-        return own | {
+        return {
+            "polynomial": units.polynomial,
+            "slopes": units.slopes,
+            "intercepts": units.intercepts,
+            "lower": units.lower,
             "upper": self.available(0),
             "low": self.low,
             "high": self.high,

@@ -7,7 +7,7 @@ import numpy as np
 from dopd_torch.problems.base import Floats, Integers, require_memory
 from dopd_torch.problems.grid.scenario.network import DcNetwork
 from dopd_torch.problems.grid.scenario.timeline import Timeline
-from dopd_torch.problems.optimum import fill_in_order
+from dopd_torch.sets.capped_sum import fill_in_order
 
 _NUMBERS_AT_A_TIME = 1 << 20
 BYTES_AN_ENTRY = 800  # For one agent and one row: its state, its messages and their copies.

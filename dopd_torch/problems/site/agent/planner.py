@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from dopd_torch.problems.site.agent.plans import Plans
 from dopd_torch.problems.site.agent.rewards import BEND, Horizon
 from dopd_torch.rows import Rows
+from dopd_torch.sets.capped_sum import fill_in_order
 
 _OVERBOOKING = 1.03  # Plans ask a little over this slot's limit, so that little share lies idle.
 _GRAIN = 1e9  # What is drawn is rounded down to these parts of a kW, so that no dust is left.
@@ -90,8 +91,7 @@ class Planner:
         """Each car's set-point from what its charger may draw, and the mean kW that this adds."""
         order = terms["laxity"].argsort(dim=1, stable=True)
         wanted, free = terms["wanted"].gather(1, order), drawn - terms["least"][:, :1]
-        given = (free - (wanted.cumsum(1) - wanted)).relu().minimum(wanted)
-        given = given.gather(1, order.argsort())
+        given = fill_in_order(free, wanted).gather(1, order.argsort())
         kw = given * terms["part"]
         kw = ((kw * _GRAIN).floor() / _GRAIN).minimum(kw)
         draws = kw >= self.min_kw
