@@ -64,7 +64,7 @@ class DOPD(Algorithm[RuleState], projects_by_round=True):
 
     def update(self, state: RuleState, now: Round) -> RuleState:
         alpha = now.tabulated["step_size"] if now.tabulated else self.step_size(now.t)
-        N = now.N
+        N = float(now.N) if isinstance(now.N, int) else now.N  # Torch is slower with an int.
         lam, y = now.mix(state["lam"], state["y"])
         penalty, price = now.pull_back(self.penalty, N * y, lam / N)
         x = now.project(state["x"] - alpha * now.gradient(state["x"], price))

@@ -63,7 +63,8 @@ class Call:
             # Nobody has noted who gave what to whom, so all start afresh.
             self.rows["y"] = self.rows["g"]
         self.x, self.batch = self.rows["x"], states.networks_of(held)
-        self.mode = mode_of(rule, self.x)
+        self.labels = states.labels(self.batch, self.x, held.get("network_batch"))
+        self.mode, self.mixing = mode_of(rule, self.x), rule.mixing
 
     def play_one(
         self,
@@ -85,7 +86,7 @@ class Call:
             )
             if functions.feasible_set is not None:
                 checked_projection(functions.feasible_set, x)
-            N: float | Tensor = rule.mixing.network_size(x.size(0))
+            N: float | Tensor = self.mixing.network_size(x.size(0))
             if self.batch is not None:
                 N = states.network_sizes(self.batch, edge_index, x)
             rows, record = play_round(
@@ -103,7 +104,7 @@ class Call:
             )
             if links is not None:
                 warn_of_links(links, rows, 1)
-            check_round(t, record, rows, rule.mixing.agent_ids())
+            check_round(t, record, rows, self.mixing.agent_ids())
             return self._next_state(rows, t, edge_index, edge_weight, links)
 
     def play_many(
@@ -122,7 +123,7 @@ class Call:
             return self.state, self._empty_history()
         rule, x, batch, played = self.rule, self.x, self.batch, range(self.t, self.t + rounds)
         with torch.set_grad_enabled(self.mode.differentiable), self.mode.own_arithmetic(x):
-            schedule = schedule_of(graphs, played, rule.mixing, x, rule.push_sum, delivered, delay)
+            schedule = schedule_of(graphs, played, self.mixing, x, rule.push_sum, delivered, delay)
             attendance = Attendance.of(self.present, self.t, rounds, self.transit, x)
             timetable, links = connect_rounds(rule, schedule, self.transit, self.patience, self.t)
             rows = self.rows | (links.held if links else {})
@@ -143,10 +144,10 @@ class Call:
             if links is not None:
                 warn_of_links(links, rows, rounds)
             # Whoever made the schedule judges the run, and needs no edges, which can take time.
-            if schedule is not graphs and rule.mixing.agent_ids() is None:
+            if schedule is not graphs and self.mixing.agent_ids() is None:
                 watch_trend(history, rows, batch, midway_lam, (done - midway) / played.stop)
             edges, weight = (None, None) if schedule is graphs else schedule.edges(played[-1])
-            check_round(played[-1], {}, rows, rule.mixing.agent_ids())
+            check_round(played[-1], {}, rows, self.mixing.agent_ids())
             return self._next_state(rows, played[-1], edges, weight, links), history
 
     def _empty_history(self) -> Rows:
@@ -162,5 +163,4 @@ class Call:
             rows = rows | {"link_index": links.link_index}
         if weight is not None and weight.requires_grad and not self.mode.differentiable:
             weight = weight.detach()
-        labels = states.labels(self.batch, self.x, self.state)
-        return states.State(**rows, t=t + 1, **labels, edge_index=edges, edge_weight=weight)
+        return states.State(**rows, t=t + 1, **self.labels, edge_index=edges, edge_weight=weight)

@@ -115,10 +115,10 @@ def values_and_gradient(
         # A view of its own, so that the gradient is not also taken through `weights`.
         point = x.view_as(x) if differentiable and x.requires_grad else x.detach().requires_grad_()
         values = function(point)
-    varying = [k for k, value in enumerate(values) if value.requires_grad]
+    varying = [pair for pair in zip(values, weights, strict=True) if pair[0].requires_grad]
     gradient = None
     if varying:
-        outputs, given = (tuple([each[k] for k in varying]) for each in (values, weights))
+        outputs, given = zip(*varying, strict=True)
         gradient = gradient_at(point, outputs, given, differentiable)
     if not differentiable:
         values = [value.detach() for value in values]

@@ -44,9 +44,12 @@ def contents(state: Data | None) -> dict[str, Any]:
     return state._store._mapping if isinstance(state, Data) else {}
 
 
-def labels(batch: Tensor | None, x: Tensor, before: Data | None = None) -> dict[str, Any]:
-    """A state's note of its networks. All states have the same keys, so they can be batched."""
-    numbers = contents(before).get("network_batch") if batch is None else batch
+def labels(batch: Tensor | None, x: Tensor, before: Tensor | None = None) -> dict[str, Any]:
+    """A state's note of its networks. All states have the same keys, so they can be batched.
+
+    `before` is the last state's `network_batch`, which spares making another.
+    """
+    numbers = before if batch is None else batch
     if numbers is None:
         numbers = torch.zeros(x.size(0), dtype=torch.long, device=x.device)
     return {"network_batch": numbers, "is_batch": batch is not None}

@@ -116,7 +116,8 @@ class Mixing(MessagePassing):
         edge_index = edge_index.to(like.device)
         wiring = self.wire(edge_index, own, needs_mutual=given is None and not push_sum)
         if edge_index.numel() == 0:
-            return edge_index, like.new_empty(0), wiring, like.new_empty(0), like.new_ones(own)
+            none = like.new_empty(0)
+            return edge_index, none, wiring, none, like.new_ones(own)
         weighing = weights.Weighing(size, push_sum, like.dtype)
         weight, kept = weighing.complete(wiring, given)
         weighing.check(wiring, weight, kept, self.agent_ids())

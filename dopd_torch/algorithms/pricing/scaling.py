@@ -12,7 +12,7 @@ from dopd_torch.algorithms.scales import nonzero
 SEED = 0.1  # A price grows from this share of the one at which the two slopes balance.
 INTEGRAL_GAIN = 1 / 30
 NOISE_MARGIN = 15  # Noise and oscillation move a price by about 1 / NOISE_MARGIN of itself.
-CHATTER_MARGIN = 30  # A band is at least this many times a round's change of y.
+CHATTER_MARGIN = 30.0  # A band is at least this many times a round's change of y.
 LATE_GAIN = 0.5  # Of the proportional term, for a price that is first used a step later.
 REVIEW, _PROGRESS = 64, 0.97  # A violation that keeps more than this for so long has stalled.
 # A rate's proxy steepens as the limit is neared, so the price that it needs is often above the one
