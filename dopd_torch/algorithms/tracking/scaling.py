@@ -37,7 +37,7 @@ _SPAN = 3  # An agent's length, in multiples of |x|.
 _PROBE = 0.05  # The chord over which curvature is measured, in lengths.
 _OWN_WEIGHT = 1 / 32  # The least. It starts at 1, so that first guesses are soon forgotten.
 _HALVED_AFTER = 4  # Rounds, after which that weight is 1/2.
-_SHORTEST_TRIAL = 1e-4, 2e-2  # Its limits, in radii. The lower is well above rounding.
+_SHORTEST_TRIAL = 1e-4, 2e-2  # Its limits, in radii. The lower lets x leave a pole.
 _OF_SLIDE = 0.5  # Between them, it is this share of the way since the last calibration.
 _BLOCKED = 1e-4 * _PROBE  # In lengths. A set that blocks the chord leaves only rounding to measure.
 
