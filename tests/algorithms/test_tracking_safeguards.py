@@ -61,16 +61,16 @@ def test_a_radius_that_reaches_the_violation_wakes_a_very_dear_backstop():
 
 
 @pytest.mark.parametrize(
-    ("family", "seed"),
+    ("family", "seed", "rounds"),
     [
-        pytest.param("flows", 100, id="the gentler chord, and the least size"),
-        pytest.param("flows", 101, id="the limit on the penalty's factor"),
-        pytest.param("estimation", 101, id="the wait to hear of others' scales"),
+        pytest.param("flows", 100, 1000, id="the gentler chord, and the least size"),
+        pytest.param("flows", 101, 3000, id="the limit on the penalty's factor"),
+        pytest.param("estimation", 101, 1000, id="the wait to hear of others' scales"),
     ],
 )
-def test_entries_that_start_at_0_and_cost_nothing(family, seed):
+def test_entries_that_start_at_0_and_cost_nothing(family, seed, rounds):
     random = np.random.default_rng(seed)
-    errors = families.errors(families.FAMILIES[family](random), TrackingDOPD, 1000, random, 2)
+    errors = families.errors(families.FAMILIES[family](random), TrackingDOPD, rounds, random, 2)
     assert errors[-100:].max() < 1e-3
 
 

@@ -324,6 +324,7 @@ def test_a_mark_after_a_number_is_noted_and_another_unit_is_kept():
     ("headings", "cells", "values", "units"),
     [
         ("north,south,unit", "2000,500,kW", [2, 0.5], ["MW", "MW"]),
+        ("north,south,unit", "2000,500,kW.", [2, 0.5], ["MW", "MW"]),
         ("north,south (MW),unit", "2000,500,kW", [2, 500], ["MW", "MW"]),
         ("load,price,temperature,unit", "2000,40,21,kW", [2, 40, 21], ["MW", "", ""]),
         ("load,price,unit", "2000,40,EUR/MWh", [2000, 40], ["", "EUR/MWh"]),

@@ -16,7 +16,7 @@ RATE = re.compile(
     r"price|prix|preis|precio|cost|tariff|lb?mp|rrp|carbon|co2|intensity|moer|emission|"
     r"\b(?:per|eur|usd|gbp|aud|dkk|nok|sek|chf|ct|cents?|p|g|kg|lbs?|rate)\b"
 )
-_POWER = re.compile(r"(?:([kmg]?|t(?=wh))w|(kilo|mega|giga)?watts?)( ?h(?:ours?|r)?)?", re.I)
+_POWER = re.compile(r"(?:([kmg]?|t(?=wh))w|(kilo|mega|giga)?watts?)( ?h(?:ours?|r)?)?\.?", re.I)
 _MEGA = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
 # Only after such a word may a unit follow with no gap: loadkw is in kW, but BHKW is a plant.
 _BEFORE_UNIT = re.compile(r"(load|demand|power|energy|tion|output|usage)(?=[kmgt]?wh?\b)")
