@@ -23,7 +23,7 @@ class Shares(TypedDict):
 
 
 class LimitState(RuleState, Shares):
-    pass
+    """It has the further fields of the rule too, which only that rule reads."""
 
 
 _OWN_FIELDS = fields_of(Shares)

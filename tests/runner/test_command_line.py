@@ -207,6 +207,11 @@ class Unbalanced(Bandwidth):
 class Branching(Bandwidth):
     def cost(self, x, draw):
         return super().cost(x, draw) * (2 if draw["value"][0] > 1.5 else 1)
+
+from dopd_torch import DOPP
+
+class WithRho(DOPP):
+    penalty = 2.0
 """
 
 
@@ -218,6 +223,14 @@ def own(tmp_path, monkeypatch):
     (tmp_path / "conf" / "problem" / "mine.yaml").write_text("_target_: variants.Modelled\n")
     yield "--config-dir", tmp_path / "conf", "problem=mine"
     sys.modules.pop("variants", None)
+
+
+def test_an_own_rule_needs_no_name_and_may_have_a_number_for_its_penalty(tmp_path, own):
+    (tmp_path / "conf" / "algorithm").mkdir()
+    (tmp_path / "conf" / "algorithm" / "rho.yaml").write_text("_target_: variants.WithRho\n")
+    found = train(tmp_path / "own", *own[:2], "algorithm=rho", "N=5", "T=10")
+    expected = train(tmp_path / "plain", "algorithm=dopp", "N=5", "T=10")
+    assert (found["algorithm"], found["violation"]) == ("WithRho", expected["violation"])
 
 
 def test_an_own_problem_gets_the_whole_harness(tmp_path, own):
