@@ -5,7 +5,6 @@ Four agents wish for 1, 2, 3 and 4. Under a mean of at most 1, the optimal price
 
 from functools import partial
 
-import pytest
 import torch
 from logistic import RING
 from torch import nn
