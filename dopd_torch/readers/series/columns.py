@@ -13,7 +13,7 @@ from dopd_torch.readers.series.units import (
     cell_units,
     heading_unit,
     in_megawatts,
-    unit_column,
+    unit_columns,
 )
 from dopd_torch.readers.tables.export import Export, is_numeric
 from dopd_torch.readers.tables.header import words
@@ -117,10 +117,10 @@ def list_sources(
     kinds = [column for column in key_columns if not _NAMES_A_PLACE.search(column.heading)]
     # CAISO heads every value MW, and says in a label that it is a price.
     priced = any(_PRICE_ITEM.search(text) for column in labels for text in column.texts[:100])
-    sources, measured = [], []
+    sources, measured, beside = [], [], unit_columns(values, units)
     for column in values:
         stated = "per MWh" if priced and column.heading == "mw" else heading_unit(column, values)
-        unit_cells = None if stated else unit_column(column, values, units)
+        unit_cells = None if stated else beside.get(column)
         measured += [column.name] if unit_cells else []
         in_cells, row_units = cell_units(column, stated, unit_cells)
         for row in first_rows:

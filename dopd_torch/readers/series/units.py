@@ -69,18 +69,19 @@ def heading_unit(column: Column, values: list[Column]) -> str:
     return unit
 
 
-def unit_column(column: Column, values: list[Column], units: list[Column]) -> Column | None:
-    """Which of the columns of `units` is about this one of the `values`."""
+def unit_columns(values: list[Column], units: list[Column]) -> dict[Column, Column]:
+    """For each of the `values` that has one, its column of `units`. The first that suits counts."""
     if len(values) == 1:
-        return next(iter(units), None)
-    for own in units:
-        if _subject(own) in column.heading.split():
-            return own
-    subjects = {word for other in values for word in other.heading.split()}
-    for shared in units:
-        if _subject(shared) not in subjects and _could_measure(shared, column, values):
-            return shared
-    return None
+        return {values[0]: units[0]} if units else {}
+    named: dict[Column, Column] = {}
+    shared: dict[Column, Column] = {}
+    for cells in reversed(units):
+        subject = cells.heading.rpartition(" ")[0]  # `load unit` is about the load.
+        if about := [column for column in values if subject in column.heading.split()]:
+            named |= dict.fromkeys(about, cells)
+        else:
+            shared |= dict.fromkeys(_suited_by(cells, values), cells)
+    return shared | named
 
 
 def cell_units(column: Column, stated: str, unit_cells: Column | None) -> tuple[str, Column]:
@@ -110,19 +111,15 @@ def _without_marks(units: Column) -> Column:
     return units.rewritten(lambda text: "" if is_mark(text) else text)
 
 
-def _subject(units: Column) -> str:
-    """`load unit` is about the load."""
-    return units.heading.rpartition(" ")[0]
-
-
-def _could_measure(units: Column, column: Column, values: list[Column]) -> bool:
+def _suited_by(units: Column, values: list[Column]) -> list[Column]:
     """One column of units may stand beside loads, prices and the weather."""
-    if _NO_POWER.search(column.heading):
-        return False
     if units.mostly(in_megawatts):
-        return not RATE.search(column.heading)
-    rates = [other for other in values if RATE.search(other.heading)]
-    return units.mostly(lambda unit: "/" in unit) and column in (rates or values)
+        suited = [column for column in values if not RATE.search(column.heading)]
+    elif units.mostly(lambda unit: "/" in unit):
+        suited = [column for column in values if RATE.search(column.heading)] or values
+    else:
+        return []
+    return [column for column in suited if not _NO_POWER.search(column.heading)]
 
 
 def _is_west(column: Column, values: list[Column]) -> bool:
