@@ -1,4 +1,4 @@
-"""All that we use of torch's private interfaces. Start here when a new torch breaks something."""
+"""Torch's private interfaces, but for those in `optimizer`. Look here if a new torch breaks us."""
 
 from collections.abc import Callable
 from typing import Any

@@ -59,6 +59,7 @@ def as_edge_list(
             )
         matrix = edges.to_sparse_coo().coalesce()
         edges, weight = matrix.indices().flip(0), matrix.values()
+    # Any empty tensor means no edges. One that is already right is left, to save a call's time.
     if edges.numel() == 0 and (edges.shape, edges.dtype) != ((2, 0), torch.int64):
         edges = edges.reshape(2, 0).long()
     if edges.dim() != 2 or len(edges) != 2 or edges.dtype not in (torch.int64, torch.int32):

@@ -58,12 +58,13 @@ class Routing(Problem):
         super().__init__(scenario.message_graph(mesh, directed), seed, **scenario.own_rows(mesh))
         self.mesh, self.r_min, self.form, self.notes = mesh, r_min, form, list(mesh.notes)
         self.slot, self.z_size = 1 + mesh.slot, mesh.N if form == "paper" else 0
-        self.replay = replay
 
     def draw(self, rounds: Tensor) -> Rows:
         sums = running_sums(self.mesh.channel, self.agents, rounds, self.totals, squares=False)
         rate = sums["samples"].div_(rounds[:, None, None])
-        return {"rate": rate.mul_(is_measured(self.agents, rounds)) if self.replay else rate}
+        if self.mesh.channel.totals:  # A replay.
+            rate.mul_(is_measured(self.agents, rounds))
+        return {"rate": rate}
 
     def limit_links(self, live: Tensor, edges: Rows, rounds: Tensor) -> Tensor:
         return scenario.working_links(self.mesh.channel, live, edges, rounds)
